@@ -1,0 +1,1 @@
+"""Darcy flow by the higher-order multipoint flux mixed finite element method."""

@@ -1,0 +1,242 @@
+"""A case after parsing: every key checked, every quantity in SI."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from parmfmfe.case.expression import Expression
+
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A constant, or a formula in x, y, z and t, with its unit multiplied in.
+
+    place: where the user wrote it, such as "dam.toml, line 7, medium.permeability". Messages start with it.
+    """
+
+    expression: Expression
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class FileValues:
+    """One value for each unrefined cell, in a file. `scale` takes them to SI."""
+
+    path: Path
+    key: str | None
+    scale: float
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayValues:
+    """One value for each unrefined cell, in a NumPy array given from Python."""
+
+    values: Any
+    scale: float
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class MeshValues:
+    """An array of the mesh's own cell data."""
+
+    name: str
+    scale: float
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A Python function from points, (points, dimension), to values."""
+
+    function: Callable[..., Any]
+    place: str
+
+
+Field = Formula | FileValues | ArrayValues | MeshValues | Function
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor:
+    """A permeability or conductivity: 1 field, d fields (the diagonal) or d x d fields (row by row).
+
+    A single field that is not a formula may itself hold d or d x d numbers for each cell or point.
+    """
+
+    entries: tuple[Field, ...]
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A logically rectangular mesh. An axis is its vertex coordinates, or (first, last, cells) if even."""
+
+    axes: tuple[tuple[float, ...] | EvenAxis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.cells if isinstance(axis, EvenAxis) else len(axis) - 1 for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class EvenAxis:
+    first: float
+    last: float
+    cells: int
+
+
+@dataclass(frozen=True, eq=False)
+class MeshSettings:
+    """[mesh]. The source is a box, a file, or a meshio.Mesh given from Python.
+
+    unit: metres in the file's unit of length, or None if the case states none. A box is already in SI.
+    """
+
+    source: Any
+    unit: float | None
+    map: tuple[Formula, ...] | None
+    refine: int
+    thickness: float | None
+    seal_faults: bool
+    permeability_axes: Literal["layers", "global"]
+    place: str
+
+
+@dataclass(frozen=True)
+class Fluid:
+    """[fluid]. `viscosity` is None where the case gives none, which means 1 unless the rock has a unit."""
+
+    viscosity: float | None
+    density: float | None
+    gravity: Point | None
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """[medium], or the same keys in a region. None is a key that was not given."""
+
+    permeability: Tensor | None
+    source: Field | None
+    porosity: Field | None
+    storage: Field | None
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    name: str
+    where: Formula | Function | None
+    medium: Medium
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """A pressure, a flux, a pressure with a conductance, or none of them: a closed boundary with a name."""
+
+    name: str
+    where: Formula | Function | None
+    pressure: Field | None
+    flux: Field | None
+    conductance: Field | None
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Well:
+    """Exactly one of `at` and `path`, and of `rate` and `pressure`. The latter two may depend on t alone."""
+
+    name: str
+    at: Point | None
+    path: tuple[Point, ...] | None
+    radius: float
+    skin: float
+    rate: Formula | None
+    pressure: Formula | None
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Time:
+    """[time]. `initial` is None where the case gives none, and the exact pressure at t = 0 serves."""
+
+    end: float
+    steps: int
+    growth: float
+    checkpoint_every: int | None
+    initial: Field | Literal["steady"] | None
+    place: str
+
+
+@dataclass(frozen=True)
+class Transport:
+    """[transport]. `direction` is that of the particles; the time of flight is found both ways."""
+
+    time_of_flight: bool
+    particles: tuple[Point, ...]
+    direction: Literal["forward", "backward"]
+    max_time: float | None
+    place: str
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    tolerance: float
+    max_iterations: int
+    preconditioner: Literal["auto", "gamg", "hypre"]
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """[output]. `every` is the number of time steps between written fields."""
+
+    fields: bool
+    every: int
+    probes: Mapping[str, Point]
+    place: str
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit as the user spelt it, and its size in SI."""
+
+    name: str
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Everything that defines one run.
+
+    label: the case's file as the user named it, for messages.
+    groundwater: the case speaks of conductivity and head, which are held as permeability and pressure.
+    units: the first unit that the case uses for each of length, time, pressure, permeability, rate and
+        velocity; reports use them. Empty for a case in plain numbers.
+    table: the case as it was run, with overrides applied and paths absolute, ready to be written as TOML.
+    """
+
+    name: str
+    label: str
+    order: int
+    quadrature: Literal["accurate", "published"]
+    groundwater: bool
+    mesh: MeshSettings
+    fluid: Fluid
+    medium: Medium
+    regions: tuple[Region, ...]
+    boundaries: tuple[Boundary, ...]
+    wells: tuple[Well, ...]
+    exact: Formula | None
+    time: Time | None
+    transport: Transport | None
+    solver: SolverSettings
+    output: Output
+    units: Mapping[str, Unit]
+    table: Mapping[str, Any]

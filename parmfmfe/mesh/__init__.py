@@ -1,0 +1,1 @@
+"""Meshes: boxes, readers, checks, refinement, partition, ghosts and topology."""
