@@ -1,0 +1,15 @@
+"""Public data that lies beside the checkout, and is no part of it."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(os.environ.get("PARMFMFE_SHARED", Path(__file__).resolve().parents[3] / "shared"))
+
+
+def shared_path(name):
+    path = SHARED / name
+    if not path.exists():
+        pytest.skip(f"{name} is public data that is not part of the project; set PARMFMFE_SHARED to its folder")
+    return path
