@@ -1,0 +1,102 @@
+"""Evaluate expression trees on arrays of points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from parmfmfe.case.tree import EQUALITY_TOLERANCE, TESTS, Expression, apply, operands_first
+
+_LARGEST_MULTIPLIED_POWER = 32
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A straight-line program over numbered slots.
+
+    constants: (slots,), what each slot starts with. inputs: each variable's slot and name.
+    steps: a function, its operands' slots, its result's slot, and the slots that nothing reads afterwards.
+    """
+
+    constants: list[float | None]
+    inputs: list[tuple[int, str]]
+    steps: list[tuple[Callable[..., Any], list[int], int, list[int]]]
+    outputs: list[int]
+
+
+def evaluate(expressions: Sequence[Expression], values: Mapping[str, Any]) -> list[Any]:
+    """Return each expression's value, computing whatever they share once.
+
+    values: an array or a float for each variable, which broadcast together.
+    A result has the broadcast shape of the variables that it holds, so a constant is a float. It may be one of
+    `values` or another result, so do not write into it. Where it is undefined it is NaN or infinite, with no warning.
+    """
+    import numpy as np
+
+    plan = _plan(tuple(expressions))
+    slots: list[Any] = list(plan.constants)
+    for slot, name in plan.inputs:
+        slots[slot] = np.asarray(values[name], dtype=np.float64)[()]
+    with np.errstate(all="ignore"):
+        for function, operands, result, finished in plan.steps:
+            slots[result] = function(*[slots[operand] for operand in operands])
+            for slot in finished:
+                slots[slot] = None
+    return [slots[slot] for slot in plan.outputs]
+
+
+@lru_cache(maxsize=64)
+def _plan(expressions: tuple[Expression, ...]) -> _Plan:
+    roots = _without_small_powers(expressions)
+    nodes = operands_first(roots)
+    slot = {node: index for index, node in enumerate(nodes)}
+    last_reader = {operand: node for node in nodes for operand in node.operands}
+    kept = set(roots)
+    steps = [
+        (
+            _function(node.operation),
+            [slot[operand] for operand in node.operands],
+            slot[node],
+            [slot[operand] for operand in node.operands if last_reader[operand] is node and operand not in kept],
+        )
+        for node in nodes
+        if node.operands
+    ]
+    inputs = [(slot[node], min(node.variables)) for node in nodes if node.operation == "variable"]
+    return _Plan([node.constant for node in nodes], inputs, steps, [slot[root] for root in roots])
+
+
+def _without_small_powers(expressions: Sequence[Expression]) -> list[Expression]:
+    """Rewrite small whole powers as products, which are many times faster than `pow`."""
+    rewritten: dict[Expression, Expression] = {}
+    for node in operands_first(expressions):
+        operands = [rewritten[operand] for operand in node.operands]
+        exponent = operands[1].constant if node.operation == "power" else None
+        if exponent is not None and exponent.is_integer() and abs(exponent) <= _LARGEST_MULTIPLIED_POWER:
+            product = _product(operands[0], int(abs(exponent)))
+            rewritten[node] = product if exponent > 0 else 1 / product
+        else:
+            rewritten[node] = apply(node.operation, *operands) if operands else node
+    return [rewritten[expression] for expression in expressions]
+
+
+def _product(base: Expression, exponent: int) -> Expression:
+    if exponent == 1:
+        return base
+    if exponent % 2:
+        return _product(base, exponent - 1) * base
+    half = _product(base, exponent // 2)
+    return half * half
+
+
+def _function(operation: str) -> Callable[..., Any]:
+    import numpy as np
+
+    function = getattr(np, operation)
+    if operation == "equal":
+        return lambda a, b: 1.0 * (np.abs(a - b) / EQUALITY_TOLERANCE <= np.maximum(np.abs(a), np.abs(b)))
+    if operation in TESTS:
+        return lambda *operands: function(*operands).astype(np.float64)
+    if operation == "where":
+        return lambda test, a, b: np.where(test != 0, a, b)[()]
+    return function

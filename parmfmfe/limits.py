@@ -1,0 +1,13 @@
+"""Stated limits, each above any real use. Input past one is refused before anything is allocated for it."""
+
+MAX_ORDER = 10
+MAX_CELLS = 2**40  # after refinement
+MAX_REFINE = 20  # which takes one quadrilateral to MAX_CELLS
+MAX_STEPS = 10**7
+MAX_ITERATIONS = 2**31 - 1  # PETSc may count in 32 bits
+MAX_FORMULA_LENGTH = 20_000  # characters
+MAX_FORMULA_DEPTH = 100  # brackets, calls, signs and powers inside one another
+MAX_CASE_BYTES = 2**26
+MAX_CASE_DEPTH = 20  # tables and lists inside one another
+MAX_INCLUDE_DEPTH = 32
+MAX_REPEAT = 2**33  # N in N*value
