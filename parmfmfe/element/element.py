@@ -1,0 +1,128 @@
+"""The enhanced Raviart-Thomas element of one order: nodes, divergence, and the velocity with its bubbles."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from parmfmfe.element.polynomials import (
+    apply_along,
+    kronecker,
+    lagrange_basis,
+    lagrange_line,
+    legendre_basis,
+    legendre_line,
+)
+from parmfmfe.element.quadrature import Rule, gauss, lattice, lobatto
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """The reference element of order k.
+
+    A pressure is its values at the k^d Gauss points. A velocity is (d, nodes): its reference
+    components at the (k+1)^d Lobatto nodes. Flattened, these are a cell's velocity "slots".
+
+    mass: (k, k+1), M[a, i] = w_i g_a(x_i), with g the Lagrange basis of the Gauss points.
+    derivative: (k, k+1), D[a, j] = sum_i M[a, i] l_j'(x_i), with l that of the Lobatto nodes.
+    face_nodes: (2d, (k+1)^(d-1)), the nodes on each face.
+    slot_face: (d, nodes), the face that a slot flows through, or -1 if it belongs to its cell alone.
+    outward: (d, nodes), -1 for the slots of near faces, whose axis points into the cell, and else 1.
+    """
+
+    order: int
+    dimension: int
+    gauss: Rule
+    lobatto: Rule
+    mass: np.ndarray
+    derivative: np.ndarray
+    face_nodes: np.ndarray
+    slot_face: np.ndarray
+    outward: np.ndarray
+
+    @property
+    def pressure_count(self) -> int:
+        return len(self.gauss.weights)
+
+    @property
+    def node_count(self) -> int:
+        return len(self.lobatto.weights)
+
+    @property
+    def face_weights(self) -> np.ndarray:
+        """The Lobatto weights of the nodes of a face."""
+        return lobatto(self.order + 1, self.dimension - 1).weights
+
+    def divergence_matrix(self) -> np.ndarray:
+        """Return B of one cell, (pressures, slots): the divergence, integrated against each pressure function."""
+        axes = range(self.dimension)
+        return np.hstack([kronecker([self.derivative if b == a else self.mass for b in axes]) for a in axes])
+
+    def pressure_basis(self, points: np.ndarray) -> np.ndarray:
+        """Return the pressure functions at (points, d): (points, pressures)."""
+        return lagrange_basis(self.gauss.line, points)
+
+    def face_projection(self, rule: Rule) -> np.ndarray:
+        """Return the matrix from values at a face rule's points to their projection on degree k-1, at the nodes."""
+        moments = lagrange_basis(self.gauss.line, rule.points).T * rule.weights
+        at_nodes = lagrange_basis(self.gauss.line, lobatto(self.order + 1, self.dimension - 1).points)
+        return at_nodes @ (moments / gauss(self.order, self.dimension - 1).weights[:, None])
+
+    def outflows(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the flow out through each face, (cells, 2d), of a velocity (cells, d, nodes)."""
+        flows = [
+            (2 * (face % 2) - 1) * velocity[:, face // 2, nodes] @ self.face_weights
+            for face, nodes in enumerate(self.face_nodes)
+        ]
+        return np.stack(flows, axis=1)
+
+    def velocity_modes(self, velocity: np.ndarray) -> np.ndarray:
+        """Expand (cells, d, nodes) in tensor Legendre polynomials of degree k+1: (cells, d, (k+2)^d).
+
+        The paper's curl bubbles have a closed form in this basis. Interpolate the nodal values; the
+        divergence of the interpolant then has modes of degree k, which that of a true member lacks.
+        The integral of L_k vanishes at every Lobatto node, so adding a multiple of it along axis a to
+        component a cancels such a mode and keeps the nodal values. A mode of degree k along two axes
+        is cancelled in equal parts by both.
+        """
+        k, d = self.order, self.dimension
+        to_modes = np.linalg.inv(legendre_line(k, self.lobatto.line))
+        slope = to_modes @ legendre_line(k, self.lobatto.line, derivative=True)
+        modes = velocity.reshape(len(velocity), d, *(k + 1,) * d)
+        for axis in range(d):
+            modes = apply_along(to_modes, modes, axis)
+        top_axes = (lattice(np.arange(k + 1), d) == k).sum(axis=1).reshape((k + 1,) * d)
+        excess = sum(apply_along(slope, modes[:, axis], axis) for axis in range(d)) / np.maximum(top_axes, 1)
+
+        integral = np.zeros((k + 2, k + 1))  # Of L_k over [0, x]: (L_{k+1} - L_{k-1}) / (4k + 2).
+        integral[[k + 1, k - 1], k] = np.array([1, -1]) / (4 * k + 2)
+        result = np.pad(modes, [(0, 0)] * 2 + [(0, 1)] * d)
+        for axis in range(d):
+            others = [slice(None) if b == axis else slice(k + 1) for b in reversed(range(d))]
+            result[:, axis, *others] -= apply_along(integral, excess, axis)
+        return result.reshape(len(velocity), d, (k + 2) ** d)
+
+    def velocity_basis(self, points: np.ndarray) -> np.ndarray:
+        """Return component a of each slot's function at (points, d): (d, slots, points)."""
+        slots = np.eye(self.outward.size).reshape(-1, *self.outward.shape)
+        return self.velocity_modes(slots).swapaxes(0, 1) @ legendre_basis(self.order + 1, points).T
+
+
+@cache
+def make_element(order: int, dimension: int) -> Element:
+    nodes = lobatto(order + 1, 1)
+    mass = lagrange_line(gauss(order, 1).line, nodes.line).T * nodes.weights
+    steps = lattice(np.arange(order + 1), dimension).T
+    near_faces = 2 * np.arange(dimension)[:, None]
+    slot_face = np.select([steps == 0, steps == order], [near_faces, near_faces + 1], -1)
+    return Element(
+        order=order,
+        dimension=dimension,
+        gauss=gauss(order, dimension),
+        lobatto=lobatto(order + 1, dimension),
+        mass=mass,
+        derivative=mass @ lagrange_line(nodes.line, nodes.line, derivative=True),
+        face_nodes=np.array([np.flatnonzero(slot_face[face // 2] == face) for face in range(2 * dimension)]),
+        slot_face=slot_face,
+        outward=np.where(steps == 0, -1.0, 1.0),
+    )

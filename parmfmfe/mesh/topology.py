@@ -1,0 +1,103 @@
+"""How the cells on one rank meet: shared vertices, edges and faces, and the Lobatto nodes on them."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from parmfmfe.element.geometry import corner_points, face_corners
+from parmfmfe.element.quadrature import lattice
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Local numbers of the parts of each cell, from 0 without gaps.
+
+    vertices: (cells, 2^d). edges: (cells, 12), empty in 2D. faces: (cells, 2d).
+    neighbours: (cells, 2d), the other side of each face as 2d * cell + face, or -1 if no local cell is there.
+        That is the truth for every face that has a vertex of an owned cell.
+    """
+
+    vertices: np.ndarray
+    edges: np.ndarray
+    faces: np.ndarray
+    neighbours: np.ndarray
+
+
+@cache
+def _edge_corners() -> np.ndarray:
+    """Return the two ends of each edge of a hexahedron, (12, 2)."""
+    return np.array([(corner, corner | bit) for bit in (1, 2, 4) for corner in range(8) if not corner & bit])
+
+
+def _number(keys: np.ndarray) -> np.ndarray:
+    return np.unique(keys.ravel(), return_inverse=True)[1].astype(np.int32).reshape(keys.shape)
+
+
+def _pair_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+
+
+def _hexahedron_face_keys(edges: np.ndarray) -> np.ndarray:
+    """Key each face by a pair of opposite edges, which fixes its four vertices."""
+    ends = _edge_corners()
+    sides = np.array([np.flatnonzero(np.isin(ends, face).all(axis=1)) for face in face_corners(3)])
+    a, b, c, d = (edges[:, sides[:, side]] for side in range(4))
+    return np.minimum(_pair_keys(a, b), _pair_keys(c, d))
+
+
+def find_topology(global_vertices: np.ndarray) -> Topology:
+    """Match up cells, given as (cells, 2^d) vertex numbers."""
+    vertices = _number(global_vertices)
+    planar = vertices.shape[1] == 4
+    ends = face_corners(2) if planar else _edge_corners()
+    edges = _number(_pair_keys(vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]))
+    faces = edges if planar else _number(_hexahedron_face_keys(edges))
+
+    # A face has at most two sides, so the sum of their numbers, less one side's, is the other's.
+    sides, flat = np.arange(faces.size), faces.ravel()
+    others = np.bincount(flat, sides)[flat].astype(np.int64) - sides
+    neighbours = np.where(np.bincount(flat)[flat] == 2, others, -1).astype(np.int32).reshape(faces.shape)
+    return Topology(vertices, edges[:, :0] if planar else edges, faces, neighbours)
+
+
+def _oriented_steps(ends: np.ndarray, inner: int) -> np.ndarray:
+    """Number the `inner`^e nodes inside an edge or face, with corners `ends`, as every cell that has it does.
+
+    Counting starts at the lowest vertex, and runs first towards the lower of its neighbours.
+    """
+    if inner == 1:
+        return np.zeros((1, 1), np.int32)
+    steps = np.arange(inner, dtype=np.int32)
+    start = ends.argmin(axis=1)[:, None]
+    if ends.shape[1] == 2:
+        return np.where(start, steps[::-1], steps)
+    i, j = lattice(steps, 2).T
+    i, j = np.where(start & 1, inner - 1 - i, i), np.where(start & 2, inner - 1 - j, j)
+    i_first = np.take_along_axis(ends, start ^ 1, 1) < np.take_along_axis(ends, start ^ 2, 1)
+    return np.where(i_first, i + inner * j, j + inner * i)
+
+
+def number_nodes(topology: Topology, order: int) -> tuple[np.ndarray, int]:
+    """Number the Lobatto nodes so that cells agree on those they share. Return (cells, (k+1)^d), and the count."""
+    count, dimension = len(topology.faces), topology.faces.shape[1] // 2
+    steps = lattice(np.arange(order + 1), dimension)
+    is_inner = (steps > 0) & (steps < order)
+    # The corners of the vertex, edge, face or cell inside which each node lies.
+    around = (is_inner[:, None] | (steps[:, None] == order * corner_points(dimension))).all(axis=2)
+
+    nodes = np.empty((count, len(steps)), np.int32)
+    nodes[:, ~is_inner.any(axis=1)] = topology.vertices
+    used = int(topology.vertices.max(initial=-1)) + 1
+    if order == 1:
+        return nodes, used
+    for numbers, corners in ((topology.edges, _edge_corners()), (topology.faces, face_corners(dimension))):
+        each = (order - 1) ** (corners.shape[1] // 2)
+        for entity in range(numbers.shape[1]):
+            inside = (around == np.isin(np.arange(2**dimension), corners[entity])).all(axis=1)
+            offsets = _oriented_steps(topology.vertices[:, corners[entity]], order - 1)
+            nodes[:, inside] = used + each * numbers[:, entity, None] + offsets
+        used += each * (int(numbers.max(initial=-1)) + 1)
+    each = (order - 1) ** dimension
+    nodes[:, is_inner.all(axis=1)] = used + np.arange(count * each, dtype=np.int32).reshape(count, each)
+    return nodes, used + count * each

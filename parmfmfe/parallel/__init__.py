@@ -1,0 +1,1 @@
+"""The communicator, exchanges between ranks, the halo, and collective failure."""

@@ -1,0 +1,43 @@
+"""Copying values from the cells that a rank owns to the ghosts of those cells on its neighbours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.exchange import post, wait
+
+
+@dataclass(frozen=True, eq=False)
+class Halo:
+    """Who sends which cells to whom.
+
+    sent_cells: owned cells, grouped by the rank that has them as ghosts.
+    sent_starts, ghost_starts: (size + 1,), each rank's range of `sent_cells`, and of the ghosts.
+    """
+
+    comm: Communicator
+    sent_cells: np.ndarray
+    sent_starts: np.ndarray
+    ghost_starts: np.ndarray
+
+    def begin(self, owned: np.ndarray) -> Callable[[], np.ndarray]:
+        """Start to exchange (owned_cells, ...) values. The function returned waits for the ghosts'. Collective."""
+        ghosts = np.empty((self.ghost_starts[-1], *owned.shape[1:]), owned.dtype)
+        requests = []
+        if self.comm.size > 1:
+            sent = np.ascontiguousarray(owned[self.sent_cells])
+            requests = post(self.comm.mpi.Irecv, ghosts, self.ghost_starts)
+            requests += post(self.comm.mpi.Isend, sent, self.sent_starts)
+
+        def finish() -> np.ndarray:
+            wait(requests)
+            return ghosts
+
+        return finish
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """Return the values of the owned cells followed by those of the ghosts. Collective."""
+        ghosts = self.begin(owned)()
+        return np.concatenate([owned, ghosts]) if len(ghosts) else owned
