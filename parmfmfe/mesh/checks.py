@@ -1,0 +1,157 @@
+"""Find the faults of a mesh that would spoil the flow, and say where they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.element.geometry import determinants, face_corners, jacobians, tangled_cells
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.contacts import find_contacts
+from parmfmfe.mesh.shapes import label_rows, vertex_sets
+
+TOUCHING = 1e-4
+"""Faces closer than this share of their cells' thickness touch."""
+NARROW = 1e-2
+"""A gap under this share of the cells' thickness is more likely a mistake than a feature."""
+
+_CELLS_AT_ONCE = 50_000
+_CELLS_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class NumberedMesh:
+    """Quadrilaterals or hexahedra, with the file's numbers for use in messages.
+
+    points: (vertices, dimension). cells: (cells, 2^dimension), x fastest. numbers: (cells,).
+    file_point_count: the points after so many were added in splitting cells.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    numbers: np.ndarray
+    file_point_count: int
+
+    def name(self, cell: int) -> str:
+        return f"cell {self.numbers[cell]} at {describe_position(self.points[self.cells[cell]].mean(axis=0))}"
+
+    def face_vertices(self, faces: np.ndarray) -> np.ndarray:
+        """Return (faces, 2^(dimension - 1)) vertices of faces given as 2 * dimension * cell + face."""
+        dimension = self.points.shape[1]
+        cells, sides = np.divmod(faces, 2 * dimension)
+        return self.cells[cells[:, None], face_corners(dimension)[sides]]
+
+
+def describe_position(point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:.9g}" for value in point) + ")"
+
+
+def check_repeats(points: np.ndarray, corners: np.ndarray, numbers: np.ndarray) -> None:
+    """Refuse cells that have the same vertices. corners: (cells, width), padded with negative numbers."""
+    labels, first = label_rows(vertex_sets(corners))
+    repeats = np.flatnonzero(first[labels] != np.arange(len(labels)))
+    if repeats.size:
+        cell = repeats[0]
+        position = describe_position(points[corners[cell][corners[cell] >= 0]].mean(axis=0))
+        raise ParmfmfeError(
+            f"cell {numbers[cell]} at {position} is repeated: it has the same vertices as cell "
+            f"{numbers[first[labels[cell]]]}{_in_all(len(repeats), 'repeated cells')}. Remove the duplicates"
+        )
+
+
+def check_mesh(mesh: NumberedMesh) -> list[str]:
+    """Raise ParmfmfeError unless the mesh is valid and conforming. Returns warnings."""
+    right_handed = _check_cells(mesh)
+    outer_faces = _check_shared_faces(mesh, right_handed)
+    return _check_outer_faces(mesh, outer_faces)
+
+
+def _in_all(count: int, things: str) -> str:
+    return f" ({count} {things} in all)" if count > 1 else ""
+
+
+def _check_cells(mesh: NumberedMesh) -> np.ndarray:
+    """Refuse tangled and flat cells. Returns whether each cell is right-handed."""
+    centre = np.full((1, mesh.points.shape[1]), 0.5)
+    tangled, right_handed = np.empty((2, len(mesh.cells)), bool)
+    for start in range(0, len(mesh.cells), _CELLS_AT_ONCE):
+        chunk = slice(start, start + _CELLS_AT_ONCE)
+        corners = mesh.points[mesh.cells[chunk]]
+        tangled[chunk] = tangled_cells(corners)
+        right_handed[chunk] = determinants(jacobians(corners, centre))[:, 0] > 0
+    if tangled.any():
+        cells = np.flatnonzero(tangled)
+        cells = cells[np.unique(mesh.numbers[cells], return_index=True)[1]]
+        raise ParmfmfeError(
+            f"{', '.join(mesh.name(cell) for cell in cells[:_CELLS_NAMED])} {'is' if len(cells) == 1 else 'are'} "
+            f"tangled or flat{_in_all(len(cells), 'such cells')}: the Jacobian is zero or changes sign at a corner. "
+            "Move the vertices so that every cell is convex, or mesh that place again"
+        )
+    return right_handed
+
+
+def _check_shared_faces(mesh: NumberedMesh, right_handed: np.ndarray) -> np.ndarray:
+    """Refuse faces with more than two cells, or two on one side. Returns the faces that have only one."""
+    dimension = mesh.points.shape[1]
+    vertices = mesh.cells[:, face_corners(dimension)].reshape(-1, 2 ** (dimension - 1))
+    labels, first = label_rows(np.sort(vertices, axis=1))
+    counts = np.bincount(labels)
+
+    def cells_at(label: int) -> list[str]:
+        return [mesh.name(face // (2 * dimension)) for face in np.flatnonzero(labels == label)[:_CELLS_NAMED]]
+
+    crowded = np.flatnonzero(counts > 2)
+    if crowded.size:
+        raise ParmfmfeError(
+            f"a face is shared by {'three' if counts[crowded[0]] == 3 else counts[crowded[0]]} cells: "
+            f"{', '.join(cells_at(crowded[0]))}{_in_all(len(crowded), 'such faces')}. "
+            "A face may have two cells at most: remove the cells that overlap"
+        )
+
+    # Seen from outside their cells, the two copies of a face run in opposite directions.
+    lowest = vertices.argmin(axis=1)
+    direction = (lowest ^ lowest >> 1) & 1
+    if dimension == 3:
+        rows = np.arange(len(vertices))
+        direction ^= vertices[rows, lowest ^ 1] < vertices[rows, lowest ^ 2]
+    axes, sides = np.divmod(np.arange(2 * dimension), 2)
+    direction ^= (right_handed[:, None] ^ (axes + sides) & 1).ravel()
+    folded = np.flatnonzero((counts == 2) & (np.bincount(labels, direction) != 1))
+    if folded.size:
+        raise ParmfmfeError(
+            f"the mesh is tangled: {' and '.join(cells_at(folded[0]))} are folded onto the same side of the face that "
+            f"they share, and overlap{_in_all(len(folded), 'such faces')}. Move the vertices, or mesh that place again"
+        )
+    return np.sort(first[counts == 1])
+
+
+def _check_outer_faces(mesh: NumberedMesh, outer_faces: np.ndarray) -> list[str]:
+    """Refuse faces that have no neighbour although they lie against another cell or in it."""
+    faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces, NARROW)
+    if not faces.size:
+        return []
+    chosen = int(np.abs(gaps).argmin() if gaps.min() >= -NARROW or np.abs(gaps).min() <= TOUCHING else gaps.argmin())
+    faces_per_cell = 2 * mesh.points.shape[1]
+    cells = f"{mesh.name(faces[chosen] // faces_per_cell)} and {mesh.name(others[chosen] // faces_per_cell)}"
+    extent = _in_all(len(np.unique(faces)), "such faces")
+    if gaps.min() > TOUCHING:
+        return [f"A narrow gap between {cells} acts as a wall{extent}. If it is not meant, merge the vertices there."]
+    if gaps[chosen] < -NARROW:
+        raise ParmfmfeError(f"{cells} overlap{extent}. Mesh the parts together (in Gmsh, with BooleanFragments)")
+    pair = mesh.face_vertices(np.array([faces[chosen], others[chosen]]))
+    ours, theirs = mesh.points[pair]
+    distances = np.linalg.norm(ours[:, None] - theirs[None], axis=2)
+    twins = pair[1, distances.argmin(axis=1)]
+    coincide = distances.min(axis=1).max() <= NARROW * np.linalg.norm(ours[0] - ours[-1])
+    in_file = pair[0] < mesh.file_point_count
+    if coincide and (in_file == (twins < mesh.file_point_count)).all():
+        unmerged = np.flatnonzero(in_file & (twins != pair[0]))
+        raise ParmfmfeError(
+            f"{cells} touch, but have coincident vertices at "
+            f"{describe_position(ours[unmerged[0] if unmerged.size else 0])} that are unmerged, which would act as a "
+            f"hidden wall{extent}. Merge duplicate nodes (in Gmsh, with Coherence Mesh; in Cubit, with merge all)"
+        )
+    raise ParmfmfeError(
+        f"{cells} meet in faces that do not match: there is a hanging node near "
+        f"{describe_position(ours.mean(axis=0))}, which would act as a hidden wall{extent}. "
+        "The mesh must be conforming: mesh the parts together, so that neighbours share whole faces"
+    )

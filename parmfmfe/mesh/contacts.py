@@ -1,0 +1,69 @@
+"""Find outer faces that lie against another cell or inside it, and points that coincide."""
+
+import numpy as np
+
+from parmfmfe.element.geometry import face_corners, jacobians, reference_coordinates
+from parmfmfe.mesh.search import points_in_boxes
+
+_EDGE_SLACK = 1e-9
+_OPPOSED = -0.9
+
+
+def find_contacts(
+    points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the outer faces whose centre is in the cell behind another outer face, or just in front of that face.
+
+    Faces are given as 2 * dimension * cell + face. Returns (contacts,) arrays: the face, the other face, and the gap
+    as a share of the thinner cell's thickness, at most reach and negative inside. The search stops early once it has
+    found as many overlaps as there are faces.
+    """
+    dimension = points.shape[1]
+    owners, sides = np.divmod(outer_faces, 2 * dimension)
+    # Each cell is listed with its outer face first, so that the face is the near side of the last reference axis.
+    table = face_corners(dimension)
+    corners = points[cells[owners[:, None], np.hstack([table, table[np.arange(2 * dimension) ^ 1]])[sides]]]
+    half = 2 ** (dimension - 1)
+    centres = corners[:, 0] + (corners[:, :half] - corners[:, :1]).mean(axis=1)
+    corners -= centres[:, None]
+    inverses = np.linalg.inv(jacobians(corners, np.full((1, dimension), 0.5))[:, 0])
+    thickness = 1 / np.linalg.norm(inverses[:, -1], axis=1)
+    normals = inverses[:, -1] * thickness[:, None]
+
+    # A cell lies in the convex hull of its corners, so their bounds hold it, along x, y, z and along its own axes.
+    hull = corners.copy()
+    hull[:, :half] += 2 * reach * (corners[:, :half] - corners[:, half:])
+    aligned = hull @ inverses.transpose(0, 2, 1)
+    least, most = aligned.min(axis=1) - reach, aligned.max(axis=1) + reach
+
+    found = [(outer_faces[:0], outer_faces[:0], np.empty(0))]
+    overlaps = 0
+    for others, faces in points_in_boxes(centres, centres + hull.min(axis=1), centres + hull.max(axis=1)):
+        offsets = centres[faces] - centres[others]
+        guess = np.einsum("pij,pj->pi", inverses[others], offsets)
+        near = (owners[faces] != owners[others]) & ((guess >= least[others]) & (guess <= most[others])).all(axis=1)
+        if not near.any():
+            continue
+        others, faces = others[near], faces[near]
+        reference = reference_coordinates(corners[others], offsets[near])
+        across, depth = reference[:, :-1], reference[:, -1]
+        gaps = -depth * np.maximum(thickness[others] / thickness[faces], 1)
+        inside = (np.abs(reference - 0.5) < 0.5 - reach).all(axis=1)
+        facing = (np.abs(across - 0.5) <= 0.5 + _EDGE_SLACK).all(axis=1) & (gaps <= reach) & (depth < 1)
+        facing &= np.einsum("pi,pi->p", normals[faces], normals[others]) < _OPPOSED
+        contact = inside | facing
+        found.append((outer_faces[faces[contact]], outer_faces[others[contact]], gaps[contact]))
+        overlaps += np.count_nonzero(gaps[contact] <= 0)
+        if overlaps >= len(outer_faces):
+            break
+    faces, others, gaps = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+    return faces, others, gaps
+
+
+def coincident_points(points: np.ndarray, radii: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Return for each point the first one of another part that is within the radius of both, or else itself."""
+    target = np.arange(len(points))
+    for ours, theirs in points_in_boxes(points, points - radii[:, None], points + radii[:, None]):
+        close = (parts[ours] != parts[theirs]) & (np.abs(points[ours] - points[theirs]).max(axis=1) <= radii[theirs])
+        np.minimum.at(target, ours[close], theirs[close])
+    return target[target]
