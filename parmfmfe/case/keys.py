@@ -1,0 +1,39 @@
+"""Every key that a case may hold, by table."""
+
+from parmfmfe.text import suggest
+
+_MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage")
+_TABLES = {
+    "mesh": (
+        *("file", "cells", "size", "origin", "axes", "unit", "map", "refine"),
+        *("thickness", "faults", "permeability_axes"),
+    ),
+    "fluid": ("viscosity", "density", "gravity"),
+    "medium": _MEDIUM,
+    "region": ("where", *_MEDIUM),
+    "boundary": ("pressure", "flux", "head", "conductance", "where"),
+    "well": ("at", "rate", "path", "radius", "skin", "pressure", "head"),
+    "exact": ("pressure", "head"),
+    "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
+    "transport": ("time_of_flight", "particles", "direction", "max_time"),
+    "solver": ("tolerance", "max_iterations", "preconditioner"),
+    "output": ("fields", "probes", "every"),
+}
+# Tables that are written [well.NAME].
+NAMED_TABLES = ("region", "boundary", "well")
+KEYS = {
+    "case": ("order", "quadrature", *_TABLES),
+    **_TABLES,
+    "field": ("formula", "file", "cell_data", "values", "key", "unit"),
+}
+
+
+def explain_unknown_key(key: str, kind: str) -> str:
+    """Return the cause and the fix for a key that a table of this kind does not have."""
+    if kind != "case" and key.lower() in ("order", "quadrature"):
+        return "this key is unknown here. Move it to the top of the case, above the first [table]."
+    homes = [f"[{name}.NAME]" if name in NAMED_TABLES else f"[{name}]" for name in _TABLES if key.lower() in KEYS[name]]
+    hint = suggest(key, KEYS[kind])
+    if homes:
+        return f"this key is unknown here. It belongs in {' or '.join(homes)}.{hint}"
+    return f"this key is unknown.{hint}"

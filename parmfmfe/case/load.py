@@ -1,0 +1,119 @@
+"""Load a case from a file, a shipped example or a dict, and write it back as TOML. NumPy is not imported."""
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from parmfmfe.case import physics, run_settings
+from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
+from parmfmfe.case.keys import NAMED_TABLES
+from parmfmfe.case.mesh_settings import read_mesh_settings
+from parmfmfe.case.model import Case
+from parmfmfe.case.section import Entry
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.limits import MAX_ORDER
+from parmfmfe.text import resolve_path, suggest
+
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+# Arrays under these keys are coordinates, which TOML can hold.
+_COORDINATE_KEYS = {"cells", "size", "origin", "axes", "gravity", "at", "path", "particles", "probes"}
+
+
+def load_case(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Case:
+    """Return a case, with all checked that can be without its mesh.
+
+    source: a TOML file, the name of a shipped example, or a dict with the file's keys.
+    overrides: each of the form KEY=VALUE.
+    """
+    if isinstance(source, Mapping):
+        return _read_case(document_from_mapping(source, "the case", overrides), "case")
+    if not isinstance(source, str | os.PathLike):
+        raise ParmfmfeError(f"A case is a path, an example's name or a dict, not a {type(source).__name__}.")
+    label = os.fsdecode(source)
+    path = _find_case(label)
+    return _read_case(document_from_file(path, label, overrides), path.stem)
+
+
+def example_names() -> list[str]:
+    """Return the names of the shipped examples."""
+    return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    """Return the case file of a shipped example."""
+    if name.lower() not in example_names():
+        raise ParmfmfeError(f'There is no example named "{name}".{suggest(name, example_names())}')
+    return _EXAMPLES / f"{name.lower()}.toml"
+
+
+def case_as_toml(case: Case) -> str:
+    """Return the case as it was run. An array, a function or a mesh from Python becomes a description of itself."""
+    import tomli_w
+
+    return tomli_w.dumps(_writable(case.table, is_coordinates=False))
+
+
+def _find_case(name: str) -> Path:
+    path = resolve_path(name, Path())
+    if os.path.isfile(path):
+        return path
+    if name.lower() in example_names():
+        return example_path(name)
+    if not os.path.exists(path) and path.name == name and not path.suffix:
+        hint = suggest(name, [*example_names(), *sorted(file.name for file in Path().glob("*.toml"))])
+        raise ParmfmfeError(f"{name}: there is no such file or example.{hint}")
+    return path
+
+
+def _read_case(document: Document, name: str) -> Case:
+    top = Entry(document.table, (), document, {}).section("case")
+    # Every table's keys are checked before any value, since a mistyped key is often why another seems to be missing.
+    medium, fluid, exact, time, transport, solver, output = map(
+        top.section, ("medium", "fluid", "exact", "time", "transport", "solver", "output")
+    )
+    regions, boundaries, wells = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
+    mesh, scope = read_mesh_settings(top, transient="time" in top)
+    form = physics.find_form([medium, *regions.values(), *boundaries.values(), *wells.values(), exact])
+    case = Case(
+        name=name,
+        label=document.label,
+        order=top.get("order", 2).integer(1, MAX_ORDER),
+        quadrature=top.get("quadrature", "accurate").choice(("accurate", "published")),
+        groundwater=form is physics.GROUNDWATER_FORM,
+        mesh=mesh,
+        medium=physics.read_medium(medium, form, scope),
+        regions=tuple(physics.read_region(*named, form, scope) for named in regions.items()),
+        fluid=physics.read_fluid(fluid, form),
+        boundaries=tuple(physics.read_boundary(*named, form, scope) for named in boundaries.items()),
+        wells=tuple(physics.read_well(*named, form, scope) for named in wells.items()),
+        exact=physics.read_exact(exact, form, scope) if "exact" in top else None,
+        time=run_settings.read_time(time, form.pressure, scope, "exact" in top) if "time" in top else None,
+        transport=run_settings.read_transport(transport) if "transport" in top else None,
+        solver=run_settings.read_solver(solver),
+        output=run_settings.read_output(output),
+        units=top.entry.units,
+        table=document.table,
+    )
+    if case.time and not any("storage" in section for section in (medium, *regions.values())):
+        raise time.entry.error('a transient case needs a "storage" in [medium]. With storage = 0, each step is steady.')
+    return case
+
+
+def _writable(value: Any, is_coordinates: bool) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _writable(item, is_coordinates or key in _COORDINATE_KEYS) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_writable(item, is_coordinates) for item in value]
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()  # a path need not be valid Unicode
+    if isinstance(value, int):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if is_array(value):
+        return value.tolist() if is_coordinates else f"<an array of shape {value.shape}, given from Python>"
+    if callable(value):
+        return f"<the function {getattr(value, '__name__', type(value).__name__)}, given from Python>"
+    return f"<a mesh of {len(value.points)} points, given from Python>"

@@ -1,0 +1,158 @@
+"""Read the tables that describe the flow: fluid, medium, regions, boundaries, wells and exact solution."""
+
+import itertools
+from dataclasses import dataclass
+
+from parmfmfe.case import units
+from parmfmfe.case.fields import Scope, read_bounded, read_field, read_formula, read_tensor, read_where
+from parmfmfe.case.keys import KEYS
+from parmfmfe.case.model import Boundary, Fluid, Formula, Medium, Point, Region, Well
+from parmfmfe.case.section import Entry, Section
+from parmfmfe.case.units import Quantity
+
+
+@dataclass(frozen=True)
+class Form:
+    """The two keys and four quantities by which the groundwater form differs from the pressure form."""
+
+    pressure_key: str
+    permeability_key: str
+    pressure: Quantity
+    permeability: Quantity
+    storage: Quantity
+    conductance: Quantity
+
+
+PRESSURE_FORM = Form(
+    "pressure", "permeability", units.PRESSURE, units.PERMEABILITY, units.COMPRESSIBILITY, units.CONDUCTANCE
+)
+GROUNDWATER_FORM = Form("head", "conductivity", units.HEAD, units.CONDUCTIVITY, units.SPECIFIC_STORAGE, units.FREQUENCY)
+
+
+def named_sections(case: Section, kind: str) -> dict[str, Section]:
+    """Return the tables [kind.NAME], by name."""
+    entries = case.get(kind, {}).named(f"[{kind}.NAME]")
+    for name, entry in entries.items():
+        if name.lower() in KEYS[kind] and not isinstance(entry.value, dict):
+            raise entry.error(f"the {kind} has no name. Put its keys under [{kind}.NAME].")
+    return {name: entry.section(kind) for name, entry in entries.items()}
+
+
+def find_form(sections: list[Section]) -> Form:
+    """Return the form that the tables use, which must be the same in all."""
+    pressure, groundwater = (
+        [section[key] for section in sections for key in (form.permeability_key, form.pressure_key) if key in section]
+        for form in (PRESSURE_FORM, GROUNDWATER_FORM)
+    )
+    if pressure and groundwater:
+        stray, other = (pressure, groundwater) if len(pressure) <= len(groundwater) else (groundwater, pressure)
+        raise stray[0].error(
+            f'"{stray[0].keys[-1]}" cannot be mixed with {".".join(other[0].keys)}. '
+            "Use permeability and pressure throughout, or conductivity and head."
+        )
+    return GROUNDWATER_FORM if groundwater else PRESSURE_FORM
+
+
+def read_fluid(fluid: Section, form: Form) -> Fluid:
+    """Return [fluid]. Read it after the permeabilities, whose units decide whether it needs a viscosity."""
+    unit = fluid.entry.units.get("permeability")
+    if form is GROUNDWATER_FORM:
+        for key in ("viscosity", "gravity"):
+            if key in fluid:
+                raise fluid[key].error(
+                    f"conductivity and head already include the {key}. Remove it, or use permeability and pressure."
+                )
+    elif unit and "viscosity" not in fluid:
+        raise fluid.get("viscosity", None).error(
+            f'a permeability has a unit ({unit.name}), so the viscosity is required. Add viscosity = "1 cP" '
+            "(for water) to [fluid]."
+        )
+    if "gravity" in fluid and "density" not in fluid:
+        raise fluid["gravity"].error('gravity needs a density. Add density = "1000 kg/m^3" (for water) to [fluid].')
+    return Fluid(
+        viscosity=fluid["viscosity"].positive(units.VISCOSITY) if "viscosity" in fluid else None,
+        density=fluid["density"].positive(units.DENSITY) if "density" in fluid else None,
+        gravity=fluid["gravity"].point(units.ACCELERATION) if "gravity" in fluid else None,
+        place=fluid.entry.place,
+    )
+
+
+def read_medium(medium: Section, form: Form, scope: Scope) -> Medium:
+    key = form.permeability_key
+    return Medium(
+        permeability=read_tensor(medium[key], form.permeability, scope) if key in medium else None,
+        source=read_field(medium["source"], units.FREQUENCY, scope, timed=True) if "source" in medium else None,
+        porosity=read_bounded(medium["porosity"], units.FRACTION, scope, most=1) if "porosity" in medium else None,
+        storage=read_bounded(medium["storage"], form.storage, scope) if "storage" in medium else None,
+    )
+
+
+def read_region(name: str, region: Section, form: Form, scope: Scope) -> Region:
+    return Region(name, read_where(region, scope), read_medium(region, form, scope), region.entry.place)
+
+
+def read_boundary(name: str, boundary: Section, form: Form, scope: Scope) -> Boundary:
+    key = form.pressure_key
+    if key in boundary and "flux" in boundary:
+        raise boundary["flux"].error(f"the boundary has two conditions, a {key} and a flux. Keep one.")
+    conductance = None
+    if "conductance" in boundary:
+        if key not in boundary:
+            raise boundary["conductance"].error(f'a conductance needs the "{key}" beyond the boundary. Add it.')
+        conductance = read_bounded(boundary["conductance"], form.conductance, scope)
+    return Boundary(
+        name=name,
+        where=read_where(boundary, scope),
+        pressure=read_field(boundary[key], form.pressure, scope, timed=True) if key in boundary else None,
+        flux=read_field(boundary["flux"], units.VELOCITY, scope, timed=True) if "flux" in boundary else None,
+        conductance=conductance,
+        place=boundary.entry.place,
+    )
+
+
+def read_well(name: str, well: Section, form: Form, scope: Scope) -> Well:
+    key = form.pressure_key
+    if well.one_of("at", "path") is None:
+        raise well.entry.error("the well has no position. Add at = [x, y], or path = [[x, y, z], ...].")
+    if well.one_of("rate", key) is None:
+        raise well.entry.error(f'the well has no control. Add a "rate" or a "{key}".')
+    return Well(
+        name=name,
+        at=well["at"].point(units.LENGTH) if "at" in well else None,
+        path=_read_path(well["path"]) if "path" in well else None,
+        radius=well["radius"].positive(units.LENGTH),
+        skin=well.get("skin", 0).number(None),
+        rate=_read_control(well["rate"], units.RATE, scope) if "rate" in well else None,
+        pressure=_read_control(well[key], form.pressure, scope) if key in well else None,
+        place=well.entry.place,
+    )
+
+
+def read_exact(exact: Section, form: Form, scope: Scope) -> Formula:
+    return read_formula(exact[form.pressure_key], form.pressure, scope, timed=True)
+
+
+def read_points(entry: Entry) -> tuple[Point, ...]:
+    """Return a list of points that all have as many coordinates."""
+    items = entry.items("a list of points, as in [[10, 20], [10, 40]]")
+    if isinstance(items[0].value, int | float | str):
+        raise entry.error("this takes a list of points, so each needs brackets of its own, as in [[10, 20]].")
+    points = tuple(item.point(units.LENGTH) for item in items)
+    if len({len(point) for point in points}) > 1:
+        raise entry.error("some points have 2 coordinates and some 3. Give each one for every direction of the mesh.")
+    return points
+
+
+def _read_path(entry: Entry) -> tuple[Point, ...]:
+    # A point that is repeated adds no length, and would leave a segment without a direction.
+    path = tuple(point for point, _ in itertools.groupby(read_points(entry)))
+    if len(path) < 2:
+        raise entry.error('a path needs at least 2 different points. For a vertical well, use "at".')
+    return path
+
+
+def _read_control(entry: Entry, quantity: Quantity, scope: Scope) -> Formula:
+    control = read_formula(entry, quantity, scope, timed=True)
+    if control.expression.variables - {"t"}:
+        raise entry.error("this is one number for the whole well, so it may depend on t but not on x, y or z.")
+    return control

@@ -1,0 +1,69 @@
+"""Read the tables that steer a run: time, transport, solver and output."""
+
+import math
+from typing import Literal
+
+from parmfmfe.case.fields import Scope, read_field
+from parmfmfe.case.model import Field, Output, SolverSettings, Time, Transport
+from parmfmfe.case.physics import read_points
+from parmfmfe.case.section import Section
+from parmfmfe.case.units import LENGTH, TIME, Quantity
+from parmfmfe.limits import MAX_ITERATIONS, MAX_STEPS
+
+# The first step over the last, in powers of ten. Small steps near t = 0 can be represented; near the end they cannot.
+_STEP_RATIO_RANGE = (-60, 12)
+
+
+def read_time(time: Section, pressure: Quantity, scope: Scope, has_exact: bool) -> Time:
+    end = time["end"].positive(TIME)
+    steps = time["steps"].integer(1, MAX_STEPS)
+    growth = time.get("growth", 1).positive(None)
+    decades = -(steps - 1) * math.log10(growth)
+    if not _STEP_RATIO_RANGE[0] <= decades <= _STEP_RATIO_RANGE[1]:
+        raise time["growth"].error(
+            f"over {steps} steps, the longest step would be 1e{abs(decades):.0f} times the shortest. "
+            "Bring the growth nearer to 1, or take fewer steps."
+        )
+    initial: Field | Literal["steady"] | None = None
+    if "initial" in time:
+        entry = time["initial"]
+        steady = isinstance(entry.value, str) and entry.value.strip().lower() == "steady"
+        initial = "steady" if steady else read_field(entry, pressure, scope, timed=True)
+    elif not has_exact:
+        raise time.entry.error('the key "initial" is missing. Give the state at t = 0 as a field, or as "steady".')
+    checkpoint_every = time["checkpoint_every"].integer(1, MAX_STEPS) if "checkpoint_every" in time else None
+    return Time(end, steps, growth, checkpoint_every, initial, time.entry.place)
+
+
+def read_transport(transport: Section) -> Transport:
+    particles = transport.get("particles", [])
+    is_empty = isinstance(particles.value, list) and not particles.value
+    return Transport(
+        time_of_flight=transport.get("time_of_flight", False).boolean(),
+        particles=() if is_empty else read_points(particles),
+        direction=transport.get("direction", "forward").choice(("forward", "backward")),
+        max_time=transport["max_time"].positive(TIME) if "max_time" in transport else None,
+        place=transport.entry.place,
+    )
+
+
+def read_solver(solver: Section) -> SolverSettings:
+    tolerance = solver.get("tolerance", 1e-10).positive(None)
+    if tolerance >= 1:
+        raise solver["tolerance"].expected("a relative tolerance below 1, such as 1e-10")
+    return SolverSettings(
+        tolerance=tolerance,
+        max_iterations=solver.get("max_iterations", 1000).integer(1, MAX_ITERATIONS),
+        preconditioner=solver.get("preconditioner", "auto").choice(("auto", "gamg", "hypre")),
+        place=solver.entry.place,
+    )
+
+
+def read_output(output: Section) -> Output:
+    probes = output.get("probes", {}).named("{ piezometer = [120, 300] }")
+    return Output(
+        fields=output.get("fields", True).boolean(),
+        every=output.get("every", 1).integer(1, MAX_STEPS),
+        probes={name: entry.point(LENGTH) for name, entry in probes.items()},
+        place=output.entry.place,
+    )
