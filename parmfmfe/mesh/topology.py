@@ -101,3 +101,15 @@ def number_nodes(topology: Topology, order: int) -> tuple[np.ndarray, int]:
     each = (order - 1) ** dimension
     nodes[:, is_inner.all(axis=1)] = used + np.arange(count * each, dtype=np.int32).reshape(count, each)
     return nodes, used + count * each
+
+
+def opposite_subfaces(topology: Topology, cells: slice, face: int, count: int) -> np.ndarray:
+    """Cut one face of some cells into count^(d-1) parts, and return what the neighbour calls each: (cells, parts).
+
+    The result is meaningless, but in range, where there is no neighbour.
+    """
+    corners = face_corners(topology.faces.shape[1] // 2)
+    other, side = np.divmod(topology.neighbours[cells, face], len(corners))
+    ours = _oriented_steps(topology.vertices[cells][:, corners[face]], count)
+    theirs = _oriented_steps(topology.vertices[other[:, None], corners[side]], count)
+    return np.take_along_axis(np.argsort(theirs, axis=1), ours, 1)

@@ -1,0 +1,1 @@
+"""The discrete flow problem: coefficients, node blocks, the pressure operator, loads, boundaries and wells."""

@@ -1,0 +1,189 @@
+"""A case's fields on this rank's cells: formulas, files, arrays and functions, evaluated alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.case.expression import Expression, evaluate, variable
+from parmfmfe.case.model import Field, Formula, Function, MeshValues
+from parmfmfe.case.values import read_rows
+from parmfmfe.element.geometry import positions
+from parmfmfe.element.matrices import empty_stack
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import Mesh, describe_point
+from parmfmfe.parallel.exchange import fetch_rows
+from parmfmfe.text import suggest
+
+AXES = ("x", "y", "z")
+# Nodes lie on faces, where a field may jump. Such a field is read this share of the way towards the cell's centre.
+INSIDE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The components of a field, and where the user wrote it."""
+
+    expressions: tuple[Expression, ...]
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A field that differs between regions. choice: (local cells,), the piece that holds in each."""
+
+    pieces: tuple[Piece, ...]
+    choice: np.ndarray
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [expression for piece in self.pieces for expression in piece.expressions]
+
+    @property
+    def is_zero(self) -> bool:
+        return all(expression.constant == 0 for expression in self.expressions)
+
+    @property
+    def depends_on_time(self) -> bool:
+        return any("t" in expression.variables for expression in self.expressions)
+
+
+class Fields:
+    """Turns every kind of field into expressions, whose variables stand for arrays and functions kept here."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self._arrays: dict[str, np.ndarray] = {}
+        self._functions: dict[str, tuple[Function, int]] = {}
+
+    def bind(self, field: Field, components: Sequence[int] = (1,)) -> Piece:
+        """Return the field's expressions, whose number is one of `components`. Collective."""
+        if isinstance(field, Formula):
+            if "z" in field.expression.variables and self.mesh.dimension == 2:
+                raise ParmfmfeError(f"{field.place}: the formula uses z, but the mesh is 2D. Write it in x and y.")
+            return Piece((field.expression,), field.place)
+        if isinstance(field, Function):
+            return self._bind_function(field, components)
+        comm, catalogue = self.mesh.comm, self.mesh.catalogue
+        if isinstance(field, MeshValues):
+            rows = self._mesh_values(field, components)
+        else:
+            start, stop = comm.even_starts(catalogue.origin_count)[comm.rank : comm.rank + 2].tolist()
+            with comm.together():
+                rows = read_rows(field, catalogue.origin_count, start, stop, components, catalogue.grid_shape)
+        return self.bind_rows(rows, field.place)
+
+    def bind_rows(self, rows: np.ndarray, place: str) -> Piece:
+        """Bind this rank's consecutive rows of an (unrefined cells, components) array. Collective."""
+        local = fetch_rows(self.mesh.comm, rows, self.mesh.cells.origin)
+        names = [f"array {len(self._arrays) + column}" for column in range(local.shape[1])]
+        self._arrays.update(zip(names, np.ascontiguousarray(local.T), strict=True))
+        return Piece(tuple(map(variable, names)), place)
+
+    def _mesh_values(self, field: MeshValues, components: Sequence[int]) -> np.ndarray:
+        data = self.mesh.cell_data
+        alike = [name for name in data if name.casefold() == field.name.casefold()]
+        name = alike[0] if len(alike) == 1 else field.name
+        if name not in data:
+            hint = suggest(name, data) if data else " It has none: give the values in a file."
+            raise ParmfmfeError(f'{field.place}: {self.mesh.catalogue.label} has no cell data "{name}".{hint}')
+        _require_components(field.place, data[name].shape[1], components)
+        return data[name] * field.scale
+
+    def _bind_function(self, field: Function, components: Sequence[int]) -> Piece:
+        corners = self.mesh.cells.corners[:1]
+        with self.mesh.comm.together():
+            # Seven points, so that no component axis can pass for the axis of the points.
+            points = positions(corners, np.linspace([0.3] * self.mesh.dimension, 0.7, 7))
+            count = _call(field, points).shape[-1] if len(corners) else 0
+        count = self.mesh.comm.max(count)
+        _require_components(field.place, count, components)
+        names = [f"function {len(self._functions) + column}" for column in range(count)]
+        self._functions.update({name: (field, column) for column, name in enumerate(names)})
+        return Piece(tuple(map(variable, names)), field.place)
+
+    def uses_functions(self, piece: Piece) -> bool:
+        return any(name in self._functions for expression in piece.expressions for name in expression.variables)
+
+    def sample(
+        self, piece: Piece, cells: np.ndarray | slice, reference: np.ndarray, time: float = 0.0, inside: bool = True
+    ) -> np.ndarray:
+        """Evaluate at reference points, (points, d) or (cells, points, d), of local cells.
+
+        Returns (cells, points, components), with 1 for `points` if nothing varies within a cell.
+        inside: read a field that may jump from within the cell. Boundary data belongs on the face itself.
+        """
+        corners = self.mesh.cells.corners[cells]
+        needed = frozenset().union(*(expression.variables for expression in piece.expressions))
+        values: dict[str, np.ndarray | float] = {"t": time}
+        values.update({name: self._arrays[name][cells, None] for name in needed & self._arrays.keys()})
+        functions = {name: self._functions[name] for name in needed & self._functions.keys()}
+        varies = bool(functions or needed & set(AXES))
+        if varies:
+            if inside and (functions or any(expression.has_jumps for expression in piece.expressions)):
+                reference = np.clip(reference, INSIDE, 1 - INSIDE)
+            points = positions(corners, reference)
+            values.update(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
+            called = {field: _call(field, points) for field in {field for field, _ in functions.values()}}
+            values.update({name: called[field][..., column] for name, (field, column) in functions.items()})
+
+        result = empty_stack((len(corners), reference.shape[-2] if varies else 1), len(piece.expressions))
+        for component, value in enumerate(evaluate(piece.expressions, values)):
+            result[..., component] = value
+        if not np.isfinite(result).all():
+            cell, point, _ = np.argwhere(~np.isfinite(result))[0]
+            where = describe_point(points[cell, point] if varies else corners[cell].mean(axis=0))
+            when = f" and t = {time:g}" if "t" in needed else ""
+            raise ParmfmfeError(
+                f"{piece.place}: the value is not a finite number at {where}{when}. Look for a division by zero, "
+                "the root or logarithm of a negative number, or a gap in the data."
+            )
+        return result
+
+    def sample_pieces(
+        self, field: Piecewise, cells: np.ndarray | slice, reference: np.ndarray, time: float = 0.0
+    ) -> np.ndarray:
+        """Evaluate, as `sample` does, the piece that holds in each cell."""
+        choice = field.choice[cells]
+        present = np.flatnonzero(np.bincount(choice))
+        if len(present) <= 1:
+            return self.sample(field.pieces[present[0] if len(present) else 0], cells, reference, time)
+        numbers = np.arange(*cells.indices(len(field.choice))) if isinstance(cells, slice) else cells
+        parts = []
+        for number in present:
+            rows = np.flatnonzero(choice == number)
+            points = reference if reference.ndim == 2 else reference[rows]
+            parts.append((rows, self.sample(field.pieces[number], numbers[rows], points, time)))
+        result = empty_stack((len(choice), max(part.shape[1] for _, part in parts)), parts[0][1].shape[2])
+        for rows, part in parts:
+            result[rows] = part
+        return result
+
+    def everywhere(self, piece: Piece) -> Piecewise:
+        return Piecewise((piece,), np.zeros(len(self.mesh.cells), np.int16))
+
+
+def _require_components(place: str, count: int, allowed: Sequence[int]) -> None:
+    if count not in allowed:
+        wanted = " or ".join(map(str, allowed))
+        raise ParmfmfeError(f"{place}: this gives {count} numbers at each place. It must give {wanted}.")
+
+
+def _call(field: Function, points: np.ndarray) -> np.ndarray:
+    """Call a user's function on (cells, points, d), and return (cells, points, components)."""
+    flat = points.reshape(-1, points.shape[-1])
+    try:
+        values = np.asarray(field.function(flat), float)
+    except Exception as error:
+        raise ParmfmfeError(
+            f"{field.place}: the function raised {type(error).__name__}: {error}. "
+            f"It must take an array of points, here of shape {flat.shape}, and return a value for each."
+        ) from error
+    if values.ndim == 0:
+        values = np.full(len(flat), values)
+    if len(values) != len(flat):
+        raise ParmfmfeError(
+            f"{field.place}: the function returned the shape {values.shape} for points of shape {flat.shape}. "
+            "It must return a value for each row."
+        )
+    return values.reshape(*points.shape[:2], int(np.prod(values.shape[1:])))

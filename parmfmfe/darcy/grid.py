@@ -1,0 +1,31 @@
+"""All that depends on the mesh and the order alone, and so serves any number of solves."""
+
+from dataclasses import dataclass
+
+from parmfmfe.darcy.blocks import BLOCK_KERNELS
+from parmfmfe.darcy.compiled import Kernel
+from parmfmfe.darcy.layout import LAYOUT_KERNELS, Layout, plan_layout
+from parmfmfe.darcy.parts import join_kernel
+from parmfmfe.darcy.sweep import sweep_kernel
+from parmfmfe.element.element import Element, make_element
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.topology import Topology, find_topology
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    mesh: Mesh
+    element: Element
+    topology: Topology
+    layout: Layout
+
+
+def make_grid(mesh: Mesh, order: int) -> Grid:
+    element = make_element(order, mesh.dimension)
+    topology = find_topology(mesh.cells.vertices)
+    return Grid(mesh, element, topology, plan_layout(element, topology, mesh.owned))
+
+
+def kernels_for(dimension: int, order: int) -> list[Kernel]:
+    """Return the kernels that a solve runs."""
+    return [*LAYOUT_KERNELS, *BLOCK_KERNELS, join_kernel, sweep_kernel(dimension, order)]

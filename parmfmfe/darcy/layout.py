@@ -1,0 +1,219 @@
+"""Where the node blocks lie in memory, and in which order the operator visits cells and blocks.
+
+Cells go in *batches* of LANES, and batches in *tiles*, owned cells first. Blocks of one shape go in *packs*
+of LANES. For each tile the operator takes B^T p of its batches into a scratch array, multiplies by the packs
+whose last cell is in the tile, and takes B u of each batch whose blocks are now all done. That batch's
+*room* in the scratch array then serves another, so the scratch stays in the cache and only the blocks stream.
+
+An unknown of a block is the flow out of one cell's slot. If a second cell shares it, that is its *follower*.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.darcy.compiled import kernel
+from parmfmfe.darcy.lanes import LANES
+from parmfmfe.element.element import Element
+from parmfmfe.mesh.topology import Topology, number_nodes
+
+# The velocity slots in a tile: few enough that the tile's scratch and blocks fit in a second-level cache.
+TILE_SLOTS = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The plan for the blocks of all nodes that touch an owned cell.
+
+    node_block: (cells, nodes), LANES * pack + lane, or -1 for a node of ghosts alone.
+    slot_row: (cells, d, nodes), 1 + the slot's row in its block, negated if its component opposes that unknown.
+    packs: (packs + 1, 4): the block size, the unknowns with a follower (which come first), and the pack's start
+        in the packed lower triangles and in `addresses`. The last row holds the totals.
+    addresses: for each pack, (unknowns, LANES) then (followers, LANES) positions in the scratch array.
+    tiles: (tiles + 1, 3), each tile's start among the batches, the packs and the `finished` batches.
+    finished: the owned batches, in the order in which their blocks are done.
+    rooms: (batches,), each batch's start in the scratch array.
+    """
+
+    element: Element
+    owned: int
+    node_block: np.ndarray
+    slot_row: np.ndarray
+    packs: np.ndarray
+    addresses: np.ndarray
+    tiles: np.ndarray
+    owned_tiles: int
+    finished: np.ndarray
+    rooms: np.ndarray
+    scratch_size: int
+
+    def seats(self, cells: np.ndarray) -> np.ndarray:
+        """Return LANES * batch + lane for local cells."""
+        return _seats(cells, self.owned)
+
+
+def _seats(cells: np.ndarray, owned: int) -> np.ndarray:
+    return np.where(cells < owned, cells, cells + -owned % LANES)  # Ghosts begin a new batch.
+
+
+@kernel("void(i4[:, ::1], i4[:, ::1], i8[:, ::1], i8, i4[:, ::1])")
+def _measure_blocks(
+    nodes: np.ndarray, neighbours: np.ndarray, slot_face: np.ndarray, owned: int, measures: np.ndarray
+) -> None:
+    """Find for each node its unknowns, those with a follower, its last cell, and whether an owned cell has it."""
+    for cell in range(nodes.shape[0]):
+        for i in range(nodes.shape[1]):
+            node = nodes[cell, i]
+            measures[node, 2] = cell
+            measures[node, 3] |= cell < owned
+            for axis in range(slot_face.shape[0]):
+                face = slot_face[axis, i]
+                other = neighbours[cell, face] if face >= 0 else -1
+                leads = other > cell * neighbours.shape[1] + face
+                measures[node, 0] += leads or other < 0
+                measures[node, 1] += leads
+
+
+@kernel("void(i4[:, ::1], i4[:, ::1], i4[::1], i8[::1], i4[::1])")
+def _take_places(
+    nodes: np.ndarray, measures: np.ndarray, group: np.ndarray, next_block: np.ndarray, block: np.ndarray
+) -> None:
+    """Give each needed node the next block of its group, in the order of the nodes' last cells."""
+    for cell in range(nodes.shape[0]):
+        for i in range(nodes.shape[1]):
+            node = nodes[cell, i]
+            if measures[node, 2] == cell and measures[node, 3]:
+                block[node] = next_block[group[node]]
+                next_block[group[node]] += 1
+
+
+@kernel("void(i4[:, ::1], i4[:, ::1], i8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], i2[:, ::1], i2[:, :, ::1], u4[::1])")
+def _assign_rows(
+    node_block: np.ndarray,
+    neighbours: np.ndarray,
+    slot_face: np.ndarray,
+    face_nodes: np.ndarray,
+    packs: np.ndarray,
+    cell_address: np.ndarray,
+    rows_used: np.ndarray,
+    slot_row: np.ndarray,
+    addresses: np.ndarray,
+) -> None:
+    """Give each slot its row, and each row the scratch positions of its slots."""
+    node_count, face_count = node_block.shape[1], neighbours.shape[1]
+    for cell in range(node_block.shape[0]):
+        for i in range(node_count):
+            block = node_block[cell, i]
+            if block < 0:
+                continue
+            pack = block // LANES
+            first = packs[pack, 3] + block % LANES
+            for axis in range(slot_face.shape[0]):
+                face = slot_face[axis, i]
+                other = neighbours[cell, face] if face >= 0 else -1
+                if 0 <= other < cell * face_count + face:
+                    continue
+                alone = 1 if other < 0 else 0
+                row = rows_used[block, alone] + alone * packs[pack, 1]
+                rows_used[block, alone] += 1
+                slot_row[cell, axis, i] = -(row + 1) if face == 2 * axis else row + 1
+                addresses[first + LANES * row] = cell_address[cell] + LANES * (axis * node_count + i)
+                if other >= 0:
+                    follower, side = other // face_count, other % face_count
+                    n = 0
+                    while node_block[follower, face_nodes[side, n]] != block:
+                        n += 1
+                    j = face_nodes[side, n]
+                    slot_row[follower, side // 2, j] = -(row + 1) if side % 2 else row + 1
+                    position = cell_address[follower] + LANES * (side // 2 * node_count + j)
+                    addresses[first + LANES * (packs[pack, 0] + row)] = position
+
+
+LAYOUT_KERNELS = (_measure_blocks, _take_places, _assign_rows)
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def _pack_blocks(nodes: np.ndarray, measures: np.ndarray, cell_tile: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Group the blocks by tile and shape. Return `node_block`, `packs` and the tile of each pack."""
+    base = int(measures[:, 0].max(initial=0)) + 1
+    shape = measures[:, 0] * base + measures[:, 1]
+    is_used = np.bincount(shape, minlength=1) > 0
+    shapes = np.flatnonzero(is_used)
+    group = (cell_tile[measures[:, 2]] * len(shapes) + (np.cumsum(is_used, dtype=np.int32) - 1)[shape]).astype(np.int32)
+    pack_counts = -(-np.bincount(group[measures[:, 3] > 0]) // LANES)
+    block = np.full(len(measures), -1, np.int32)
+    _take_places(nodes, measures, group, LANES * _starts(pack_counts), block)
+
+    pack_tile, pack_shape = np.divmod(np.repeat(np.arange(len(pack_counts)), pack_counts), max(len(shapes), 1))
+    size, followed = np.divmod(shapes[pack_shape], base)
+    columns = [np.append(size, 0), np.append(followed, 0)]
+    columns += [LANES * _starts(size * (size + 1) // 2), LANES * _starts(size + followed)]
+    return block[nodes], np.stack(columns, axis=1), pack_tile
+
+
+def _share_rooms(tile_batches: np.ndarray, done_tile: np.ndarray) -> np.ndarray:
+    """Number the batches' rooms, reusing the most recently freed first."""
+    freed = np.split(np.argsort(done_tile, kind="stable"), _starts(np.bincount(done_tile))[1:])
+    rooms = np.empty(len(done_tile), np.int64)
+    free: list[int] = []
+    count = 0
+    for tile, (first, last) in enumerate(zip(tile_batches, tile_batches[1:], strict=False)):
+        lacking = max(0, last - first - len(free))
+        free[:0] = range(count, count + lacking)
+        count += lacking
+        rooms[first:last] = free[first - last :]
+        del free[first - last :]
+        free += rooms[freed[tile]].tolist()
+    return rooms
+
+
+def plan_layout(element: Element, topology: Topology, owned: int) -> Layout:
+    nodes, node_count = number_nodes(topology, element.order)
+    measures = np.zeros((node_count, 4), np.int32)
+    slot_face = np.ascontiguousarray(element.slot_face)
+    _measure_blocks(nodes, topology.neighbours, slot_face, owned, measures)
+
+    seats = _seats(np.arange(len(nodes)), owned)
+    owned_batches, batches = -(-owned // LANES), int(seats.max(initial=-1)) // LANES + 1
+    step = max(1, TILE_SLOTS // (LANES * slot_face.size))
+    tile_batches = np.r_[0:owned_batches:step, owned_batches:batches:step, batches].astype(np.int64)
+    cell_tile = (np.searchsorted(tile_batches, seats // LANES, side="right") - 1).astype(np.int32)
+    node_block, packs, pack_tile = _pack_blocks(nodes, measures, cell_tile)
+
+    last_tile = np.zeros(batches * LANES, np.int64)
+    last_tile[seats] = cell_tile[measures[:, 2][nodes].max(axis=1)]
+    done_tile = last_tile.reshape(batches, LANES).max(axis=1)
+    del nodes, measures
+    # The scratch array begins with spare rooms: one that empty lanes point to, and the operator's work space.
+    room_size = LANES * slot_face.size
+    first_room = 3 * room_size + 2 * LANES * int(packs[:, 0].max())
+    rooms = first_room + room_size * _share_rooms(tile_batches, done_tile)
+
+    slot_row = np.zeros((len(node_block), *slot_face.shape), np.int16)
+    addresses = np.zeros(packs[-1, 3], np.uint32)
+    rows_used = np.zeros((LANES * len(packs), 2), np.int16)
+    cell_address = rooms[seats // LANES] + seats % LANES
+    _assign_rows(
+        node_block, topology.neighbours, slot_face, element.face_nodes, packs, cell_address, rows_used, slot_row,
+        addresses,
+    )  # fmt: skip
+
+    finished = np.argsort(done_tile[:owned_batches], kind="stable")
+    numbers = np.arange(len(tile_batches))
+    starts = [tile_batches, np.searchsorted(pack_tile, numbers), np.searchsorted(done_tile[finished], numbers)]
+    return Layout(
+        element=element,
+        owned=owned,
+        node_block=node_block,
+        slot_row=slot_row,
+        packs=packs,
+        addresses=addresses,
+        tiles=np.stack(starts, axis=1),
+        owned_tiles=-(-owned_batches // step),
+        finished=finished,
+        rooms=rooms,
+        scratch_size=int(rooms.max(initial=first_room)) + room_size,
+    )
