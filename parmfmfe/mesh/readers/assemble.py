@@ -8,7 +8,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.checks import NumberedMesh, check_mesh, check_repeats, describe_position
 from parmfmfe.mesh.contacts import coincident_points
 from parmfmfe.mesh.readers.contents import Contents, Elements, check_corners, in_space
-from parmfmfe.mesh.readers.groups import find_boundaries, find_regions, unpaired_vertices
+from parmfmfe.mesh.readers.groups import find_boundaries, find_regions, unpaired_faces
 from parmfmfe.mesh.shapes import ABSENT, DIMENSIONS, Shape, neighbouring_corners, shapes_among
 from parmfmfe.mesh.split import reduce_collapsed_cells, split_cells
 from parmfmfe.mesh.whole import WholeMesh
@@ -112,7 +112,7 @@ def _weld_parts(points: np.ndarray, cells: Elements, parts: np.ndarray | None, n
         for corner, vertices in enumerate(corners.T[corners[0] != ABSENT]):
             edges = points[corners[:, neighbouring_corners(shape, corner)]] - points[vertices, None]
             np.minimum.at(shortest, vertices, np.linalg.norm(edges, axis=2).min(axis=1))
-    outer = unpaired_vertices(cells)
+    outer = np.setdiff1d(unpaired_faces(cells)[1], [ABSENT])
     target[outer] = outer[coincident_points(points[outer], _COINCIDENT * shortest[outer], parts[outer])]
     if merged := np.count_nonzero(target[outer] != outer):
         notes.append(f"The file's parts were joined where they touch, by merging {merged} coincident vertices.")

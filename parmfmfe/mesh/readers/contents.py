@@ -11,6 +11,12 @@ from parmfmfe.mesh.shapes import ABSENT, CORNER_COUNTS, RING_ORDER, Shape, shape
 Groups = list[tuple[str, np.ndarray]]
 """Names and their members. Entries that share a name are one group."""
 
+SIDE_RINGS: dict[Shape, tuple[tuple[int, ...], ...]] = {
+    Shape.TRIANGLE: ((0, 1), (1, 2), (2, 0)),
+    Shape.QUADRILATERAL: ((0, 1), (1, 2), (2, 3), (3, 0)),
+}
+"""The sides of plane elements, which all formats number alike."""
+
 _VTK_TYPES = {  # linear, quadratic, Lagrange and Bezier
     Shape.POINT: (1, 2),
     Shape.LINE: (3, 4, 21, 35, 68, 75),
@@ -193,6 +199,13 @@ def in_space(points: np.ndarray) -> np.ndarray:
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise damaged(f"its coordinates have the shape {points.shape}")
     return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+
+
+def cell_values(name: str, values: np.ndarray, count: int) -> np.ndarray:
+    """Return an array with an entry for each of count elements as float64, (count,) or (count, components)."""
+    if not values.size or not count or values.size % count:
+        raise damaged(f"the cell data '{name}' has {values.size} values for {count} cells")
+    return values.astype(float).reshape(count if values.size == count else (count, -1))
 
 
 def spread_data(name: str, pieces: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.readers.contents import (
+    SIDE_RINGS,
     Contents,
     Elements,
     Groups,
@@ -33,8 +34,7 @@ _SHAPES = {
 }
 _SIDES = {
     Shape.LINE: ((0, 1), (0, 1)),
-    Shape.TRIANGLE: ((0, 1), (1, 2), (2, 0)),
-    Shape.QUADRILATERAL: ((0, 1), (1, 2), (2, 3), (3, 0)),
+    **SIDE_RINGS,
     Shape.TETRAHEDRON: ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
     Shape.PYRAMID: ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
     Shape.WEDGE: ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),

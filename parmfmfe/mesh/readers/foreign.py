@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -37,6 +38,13 @@ def read_dataset(dataset: Any, selection: slice | tuple[()] = ()) -> np.ndarray:
     if dataset.size * dataset.dtype.itemsize > _MOST_COMPRESSION * dataset.file.id.get_filesize():
         raise damaged(f"{dataset.name} announces {dataset.size} values that it does not hold")
     return np.asarray(dataset[selection])
+
+
+def parse_xml(text: str) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(text.lstrip())
+    except ElementTree.ParseError as error:
+        raise damaged(f"its XML is not valid ({error})") from None
 
 
 def decode_name(stored: str | bytes | np.ndarray) -> str:

@@ -1,7 +1,6 @@
 """Read Gmsh meshes: formats 1, 2.2, 4.0 and 4.1, text or binary, whole or partitioned."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +12,14 @@ from parmfmfe.mesh.readers.contents import (
     join_elements,
     positions_of,
     ragged_elements,
-    rows_by_value,
     spread_data,
     uniform_elements,
     unsupported,
 )
 from parmfmfe.mesh.readers.gmsh_sections import Section, read_sections
+from parmfmfe.mesh.readers.labels import merge_repeats, physical_members
 from parmfmfe.mesh.readers.numbers import Stream, record_starts
-from parmfmfe.mesh.shapes import DIMENSIONS, Shape, label_rows
+from parmfmfe.mesh.shapes import Shape
 
 # fmt: off
 _NODE_COUNTS = {  # by element type, for complete and incomplete elements of every order
@@ -61,7 +60,9 @@ def read_gmsh(path: Path) -> Contents:
         listed, physical = zip(*(_listed_elements(section, version) for section in element_sections), strict=True)
         elements = join_elements(listed)
         numbers = elements.numbers
-        elements, rows, members = _merge_repeats(elements, np.concatenate(physical))
+        members = physical_members(elements, np.concatenate(physical))
+        elements, rows = merge_repeats(elements, np.concatenate(physical))
+        members = [(key, rows[group]) for key, group in members]
     else:
         entities: dict[Key, list[int]] = {}
         for section in named("Entities", "PartitionedEntities"):
@@ -143,28 +144,6 @@ def _listed_elements(section: Section, version: float) -> tuple[Elements, np.nda
         raise damaged(f"$Elements announces {count} elements and holds {len(starts)}")
     elements = ragged_elements(_TYPE_SHAPES[codes], values, tags + tag_counts, _TYPE_SIZES[codes], values[starts])
     return elements, np.where(tag_counts > 0, np.abs(values[tags]), 0)
-
-
-def _merge_repeats(
-    elements: Elements, physical: np.ndarray
-) -> tuple[Elements, np.ndarray, list[tuple[Key, np.ndarray]]]:
-    """Merge the copies that an element has for its several groups. Copies within one group stay, as a fault.
-
-    Returns the elements, the new row of each old one, and the rows in each group.
-    """
-    target = np.arange(len(elements))
-    if len(elements) and physical.min() < physical.max():
-        labels, first = label_rows(np.sort(np.maximum(elements.corners, -1), axis=1))
-        _, once_a_group = label_rows(np.column_stack([labels, physical]))
-        target[once_a_group] = first[labels[once_a_group]]
-    kept = target == np.arange(len(elements))
-    rows = (np.cumsum(kept) - 1)[target]
-    members = [
-        ((key % 4, key // 4), rows[group])
-        for key, group in rows_by_value(4 * physical + DIMENSIONS[elements.shapes])
-        if key >= 4
-    ]
-    return elements.select(kept), rows, members
 
 
 def _read_entities(section: Section, version: float, entities: dict[Key, list[int]]) -> list[str]:

@@ -86,11 +86,12 @@ def find_boundaries(
     return boundaries
 
 
-def unpaired_vertices(cells: Elements) -> np.ndarray:
-    """Return the vertices of the faces that belong to one cell only."""
-    _, faces = _faces_of(cells)
+def unpaired_faces(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cell and the (faces, 4) vertices of each face that belongs to one cell only."""
+    slots, faces = _faces_of(cells)
     labels, first = label_rows(faces)
-    return np.setdiff1d(faces[first[np.bincount(labels) == 1]], [ABSENT])
+    unpaired = first[np.bincount(labels) == 1]
+    return slots[unpaired] // MOST_FACES, faces[unpaired]
 
 
 def _faces_of(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +99,7 @@ def _faces_of(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
     vertices = np.full((len(cells), MOST_FACES, 4), ABSENT)
     for shape in shapes_among(cells.shapes):
         members = np.flatnonzero(cells.shapes == shape)
-        for face, ring in enumerate(FACES[shape]):
+        for face, ring in enumerate(FACES.get(shape, ())):
             vertices[members, face, : len(ring)] = cells.corners[members[:, None], ring]
     slots = np.flatnonzero(vertices[:, :, 0] != ABSENT)
     return slots, vertex_sets(vertices.reshape(-1, 4)[slots])

@@ -11,8 +11,8 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", r
 _FORTRAN_EXPONENT = str.maketrans("dD", "ee")
 
 
-def parse_numbers(text: str, first_line: int) -> np.ndarray:
-    """Return the numbers, separated by white space, of a text that starts on the given line of its file."""
+def parse_numbers(text: str, first_line: int | None) -> np.ndarray:
+    """Return the numbers, separated by white space, of a text that starts on the given line, if that is known."""
     if not text or text.isspace():
         return np.empty(0)
     plain = text.translate(_FORTRAN_EXPONENT) if "d" in text or "D" in text else text
@@ -24,8 +24,8 @@ def parse_numbers(text: str, first_line: int) -> np.ndarray:
     except (ValueError, DeprecationWarning):
         words = re.finditer(r"[^ \t\r\n]+", plain)
         start, end = next((word.span() for word in words if not _NUMBER.fullmatch(word[0])), (0, 0))
-        line = first_line + text.count("\n", 0, start)
-        raise damaged(f"line {line} has {text[start:end][:40]!r} where a number should be") from None
+        place = "an array" if first_line is None else "line " + str(first_line + text.count("\n", 0, start))
+        raise damaged(f"{place} has {text[start:end][:40]!r} where a number should be") from None
 
 
 def parse_lines(text: str, first_line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
