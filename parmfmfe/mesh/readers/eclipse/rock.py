@@ -1,0 +1,86 @@
+"""Permeability and porosity of the mesh's cells, from the deck's arrays."""
+
+import numpy as np
+
+from parmfmfe.limits import BARRIER_SHARE
+from parmfmfe.mesh.readers.eclipse.keywords import PERMEABILITIES
+from parmfmfe.mesh.readers.eclipse.remarks import Remarks, counted
+
+MILLIDARCY = 9.869233e-16
+
+
+def checked_array(
+    arrays: dict[str, np.ndarray], name: str, used: np.ndarray, remarks: Remarks, highest: float = 1e100
+) -> np.ndarray:
+    """Return an array as (nz * ny * nx,), once its values in the used cells (nz, ny, nx) are known to be sound."""
+    values = arrays[name]
+    bounds = "from 0 to 1" if highest == 1 else "that is finite and not negative"
+    rule = f"Give every active cell a value {bounds}, or make the cell inactive with ACTNUM."
+    remarks.require(name, values, ((values >= 0) & (values <= highest)) | ~used, rule)
+    return np.where(used, values, 0.0).ravel()
+
+
+def net_share(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | float:
+    return checked_array(arrays, "NTG", used, remarks) if "NTG" in arrays else 1.0
+
+
+def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+    """Return (nz * ny * nx, 3) in m^2 along i, j and k, or None if the deck has none. used: (nz, ny, nx)."""
+    missing = [name for name in PERMEABILITIES if name not in arrays]
+    if len(missing) == 3:
+        return None
+    if "PERMX" in missing:
+        raise remarks.error("PERMX is missing, though PERMY or PERMZ is there. Give PERMX too")
+    remarks.notes.extend(f"{name} is missing, so it equals PERMX." for name in missing)
+    net = net_share(arrays, used, remarks)
+    along_i, along_j, along_k = (
+        checked_array(arrays, "PERMX" if name in missing else name, used, remarks) for name in PERMEABILITIES
+    )
+    values = np.stack([net * along_i, net * along_j, along_k], axis=1)
+    largest = values.max(axis=1, keepdims=True)
+    barrier = (values == 0) & (largest > 0)
+    if barrier.any():
+        names = " or ".join(name for name, zero in zip(PERMEABILITIES, barrier.any(axis=0), strict=True) if zero)
+        remarks.notes.append(
+            f"{names} is zero in {counted(barrier.any(axis=1).sum(), 'cell')}, "
+            f"and was raised to {BARRIER_SHARE:g} of the cell's largest permeability."
+        )
+    return MILLIDARCY * np.where(barrier, BARRIER_SHARE * largest, values)
+
+
+def layer_tensors(corners: np.ndarray, principal: np.ndarray) -> np.ndarray:
+    """Return (cells, 3, 3), with two axes in each cell's layer and the third normal to it.
+
+    corners: (cells, 8, 3). principal: (cells, 3).
+    Where i and j are not at right angles, the axes are the nearest pair that is, so that neither is favoured.
+    """
+    along_i, along_j = _direction(corners, 0), _direction(corners, 1)
+    between, across = _unit(along_i + along_j), _unit(along_i - along_j)
+    axes = np.stack([_unit(between + across), _unit(between - across), np.cross(between, across)], axis=1)
+    # The isotropic part is not turned, so that it gains no round-off.
+    least = principal.min(axis=1, keepdims=True)
+    tensors = axes.transpose(0, 2, 1) @ ((principal - least)[..., None] * axes) + least[..., None] * np.eye(3)
+    return (tensors + tensors.transpose(0, 2, 1)) / 2
+
+
+def bridge_tensors(corners: np.ndarray, permeability: np.ndarray, padding: float) -> np.ndarray:
+    """Return (cells, 3, 3) for cells that are all padding: they conduct along their pillars, and hardly sideways.
+
+    corners: (cells, 8, 3). permeability: (cells,).
+    With a sideways share r, the false flow along the layer goes as padding * r, and the false resistance where
+    pillars are not parallel as padding / r. The square root of the padding makes both vanish with it.
+    """
+    pillar = _direction(corners, 2)
+    sideways = np.sqrt(padding)
+    shape = sideways * np.eye(3) + (1 - sideways) * (pillar[:, :, None] * pillar[:, None, :])
+    return permeability[:, None, None] * shape
+
+
+def _direction(corners: np.ndarray, axis: int) -> np.ndarray:
+    """Return (cells, 3): the mean direction of the four edges along a reference axis."""
+    near = [corner for corner in range(8) if not (corner >> axis) & 1]
+    return _unit(np.sum([corners[:, corner + (1 << axis)] - corners[:, corner] for corner in near], axis=0))
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
