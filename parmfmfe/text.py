@@ -87,16 +87,34 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(_fold(word[:200]), by_folded, n=1)
     if nearest:
         return f' Did you mean "{by_folded[nearest[0]]}"?'
+    return _listed(names) if names else ""
+
+
+def choose(path: Path, kind: str, key: str | None, names: list[str]) -> str:
+    """Return the name in a file that `key` means, in any letter case. A file with one name needs no key."""
     if not names:
-        return ""
-    more = f", and {len(names) - _LISTED_CHOICES} more" if len(names) > _LISTED_CHOICES else ""
-    return f" The choices are: {', '.join(names[:_LISTED_CHOICES])}{more}."
+        raise ParmfmfeError(f"{path}: the file has no {kind} with values in it.")
+    if key is None and len(names) > 1:
+        raise ParmfmfeError(f'{path} has {len(names)} {kind}s. Choose one with "key".{_listed(names)}')
+    if key is None:
+        return names[0]
+    matches = [name for name in names if name == key] or [name for name in names if _fold(name) == _fold(key.strip())]
+    if not matches:
+        raise ParmfmfeError(f"{path} has no {kind} {excerpt(key)}.{suggest(key, names)}")
+    if len(matches) > 1:
+        raise ParmfmfeError(f"{path} has {len(matches)} {kind}s that {excerpt(key)} could mean. Rename or remove one.")
+    return matches[0]
 
 
 def excerpt(text: str, length: int = 60) -> str:
     """Return a user's text in quotes, on one line and short enough for a message."""
     shown = "".join(character if character.isprintable() else " " for character in text[:length])
     return f'"{shown}..."' if len(text) > length else f'"{shown}"'
+
+
+def _listed(names: list[str]) -> str:
+    more = f", and {len(names) - _LISTED_CHOICES} more" if len(names) > _LISTED_CHOICES else ""
+    return f" The choices are: {', '.join(names[:_LISTED_CHOICES])}{more}."
 
 
 def _decode(data: bytes) -> str:
