@@ -1,0 +1,203 @@
+"""Finding the launcher, choosing the backend, and starting MPI and PETSc. Importing this loads no library."""
+
+import io
+import os
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from parmfmfe.errors import ParmfmfeError
+
+if TYPE_CHECKING:
+    from parmfmfe.parallel.communicator import Communicator
+
+
+class Launcher(NamedTuple):
+    """A program that starts ranks, and the variables in which it tells each their number and its own."""
+
+    name: str
+    size_variable: str
+    rank_variable: str
+
+
+OPEN_MPI = Launcher("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
+# Slurm comes last, because mpirun starts its own daemons with srun. A batch script has SLURM_NTASKS even without srun.
+LAUNCHERS = (
+    OPEN_MPI,
+    Launcher("a PMI launcher, such as MPICH's or Intel's mpiexec", "PMI_SIZE", "PMI_RANK"),
+    Launcher("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+# Any variable that starts so shows a launcher, even one that does not tell the number of ranks.
+_LAUNCHER_PREFIXES = ("OMPI_COMM_WORLD_", "PMI_", "PMIX_RANK", "SLURM_STEP_", "PALS_", "ALPS_", "FLUX_TASK_", "JSM_")
+# A lone process needs no daemon, no network and no session folder, which cost Open MPI a quarter of a second.
+_LONE_PROCESS_SETTINGS = {
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    "OMPI_MCA_orte_create_session_dirs": "0",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self",
+}
+INSTALL_PETSC = "Run `run/solve -n 2` once to install MPI and PETSc, or see docs/install.md."
+
+
+def launcher() -> Launcher | None:
+    return next((each for each in LAUNCHERS if os.environ.get(each.size_variable, "").isdecimal()), None)
+
+
+def launched_size() -> int:
+    """Return the number of processes that the launcher started; 1 without a launcher."""
+    found = launcher()
+    return int(os.environ[found.size_variable]) if found else 1
+
+
+def launched_rank() -> int:
+    """Return the launcher's number for this process; 0 without a launcher."""
+    found = launcher()
+    rank = os.environ.get(found.rank_variable, "") if found else ""
+    return int(rank) if rank.isdecimal() else 0
+
+
+@contextmanager
+def _lone_process_settings() -> Iterator[None]:
+    """Set Open MPI's defaults for a process with no launcher, and take them back so that no child inherits them."""
+    launched = any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ)
+    added = {} if launched else {name: text for name, text in _LONE_PROCESS_SETTINGS.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
+@cache
+def petsc_fault() -> str | None:
+    """Load PETSc's library and start MPI. Return why that failed, with the remedy, or None if it did not."""
+    missing = [name for name in ("mpi4py", "petsc4py") if name not in sys.modules and find_spec(name) is None]
+    if missing:
+        return f"{sys.executable} finds no {' and no '.join(missing)}. {INSTALL_PETSC}"
+    try:
+        with redirect_stderr(io.StringIO()):  # numpy 2 prints a page about a module that was built for numpy 1.
+            import_module("petsc4py.lib").ImportPETSc()
+    except Exception as error:  # A binary mismatch can raise nearly anything.
+        if "numpy" in str(error).lower():
+            remedy = "It was built for another numpy. For Debian's or Ubuntu's petsc4py: pip install 'numpy<2'."
+        else:
+            remedy = "Set PETSC_DIR to the PETSc that it was built for (Debian's is under /usr/lib/petscdir)."
+        return f"petsc4py cannot be loaded ({_first_line(error)}). {remedy}"
+    try:
+        with _lone_process_settings():
+            import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError, OSError) as error:
+        return f"mpi4py cannot be loaded ({_first_line(error)}). Install, or load the module of, the MPI it needs."
+    return None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def backend() -> Literal["petsc", "embedded"]:
+    """Return the backend that PARMFMFE_BACKEND names, or else PETSc if it works."""
+    chosen = os.environ.get("PARMFMFE_BACKEND", "").strip().lower()
+    if chosen not in ("", "petsc", "embedded"):
+        raise ParmfmfeError(f'PARMFMFE_BACKEND is "{chosen}". Set it to "petsc" or "embedded", or unset it.')
+    if chosen == "embedded":
+        return "embedded"
+    if chosen and petsc_fault():
+        raise ParmfmfeError(f'PARMFMFE_BACKEND is "petsc", but {petsc_fault()}')
+    return "embedded" if petsc_fault() else "petsc"
+
+
+def start_petsc(args: Sequence[str] = ()) -> Any:
+    """Return the module petsc4py.PETSc, initialised, with the options `args`. The first call is collective."""
+    if fault := petsc_fault():
+        raise ParmfmfeError(f"PETSc is needed, but {fault}")
+    petsc = sys.modules["petsc4py.PETSc"]
+    if not petsc.Sys.isInitialized():
+        try:
+            # PETSc's handler would answer SIGTERM or a closed pipe with a page of errors and an abort.
+            sys.modules["petsc4py"].init(["parmfmfe", "-no_signal_handler", *args])
+        except petsc.Error:
+            raise ParmfmfeError(
+                f"PETSc could not start. Check its options ({' '.join(args) or 'none given'}), "
+                "PETSC_OPTIONS and any .petscrc file."
+            ) from None
+        petsc.Options().delValue("no_signal_handler")
+    elif args:
+        petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in args))
+    return petsc
+
+
+def mpi_name() -> str:
+    """Return the name and version of the MPI that has been loaded."""
+    name, version = sys.modules["mpi4py.MPI"].get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _embedded_world(petsc_args: Sequence[str]) -> None:
+    if launched_size() == 1 and not petsc_args:
+        return
+    reason = 'PARMFMFE_BACKEND is "embedded". Unset it.' if os.environ.get("PARMFMFE_BACKEND") else petsc_fault()
+    if launched_size() > 1:
+        raise ParmfmfeError(f"Running on {launched_size()} ranks needs PETSc, but {reason} Or run on one process.")
+    raise ParmfmfeError(f"The option {petsc_args[0]} has one dash, so it is meant for PETSc, but {reason}")
+
+
+def _petsc_world(petsc_args: Sequence[str]) -> Any:
+    import numpy as np
+    from mpi4py import MPI
+
+    found = launcher()
+    if found and MPI.COMM_WORLD.size == 1 < launched_size():
+        raise ParmfmfeError(
+            f"{launched_size()} processes were started by {found.name} ({found.size_variable} is set), but each is "
+            f"alone in {mpi_name()}, which mpi4py uses. Start them with that MPI's own mpirun, or srun --mpi=pmix."
+        )
+    petsc = start_petsc(petsc_args)
+    if petsc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size:
+        raise ParmfmfeError(
+            f"PETSc sees {petsc.COMM_WORLD.getSize()} of the {MPI.COMM_WORLD.size} ranks: it was built without MPI, "
+            f"or with another than {mpi_name()}. Build petsc and petsc4py again with that MPI's mpicc on the PATH."
+        )
+    if np.dtype(petsc.ScalarType) != np.float64:
+        raise ParmfmfeError(
+            f"This PETSc computes in {np.dtype(petsc.ScalarType)}. Point PETSC_DIR and PETSC_ARCH at one built for "
+            "real numbers in double precision, or set PARMFMFE_BACKEND=embedded to run on one process."
+        )
+    return MPI.COMM_WORLD
+
+
+def find_world(petsc_args: Sequence[str] = ()) -> "Communicator":
+    """Return all the ranks of the job, or raise on each what is wrong with the set-up. Collective."""
+    from parmfmfe.parallel.communicator import Communicator
+
+    if backend() == "petsc":
+        return Communicator(_petsc_world(petsc_args))
+    _embedded_world(petsc_args)
+    return Communicator()
+
+
+def leave_to_first_rank(status: int) -> None:
+    """End this process quietly unless it should report a fault that keeps the ranks from talking to each other."""
+    if launched_rank() == 0:
+        return
+    # A launcher may end all processes as soon as one fails, so rank 0 needs time to speak.
+    if launcher() != OPEN_MPI:
+        time.sleep(3)
+        raise SystemExit(status)
+    # Open MPI's always does. A rank that outlives this wait has a fault that rank 0 has not.
+    time.sleep(15)
+
+
+def world(petsc_args: Sequence[str] = ()) -> "Communicator":
+    """Return all the ranks of the job. A faulty set-up raises on launched rank 0, and ends the others. Collective."""
+    try:
+        return find_world(petsc_args)
+    except ParmfmfeError as error:
+        leave_to_first_rank(error.exit_status)
+        raise
