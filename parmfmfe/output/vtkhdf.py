@@ -15,6 +15,7 @@ from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.output.lagrange import CELL_TYPES, lagrange_points, vtk_order
 from parmfmfe.parallel.shared_hdf5 import SharedFile, shared_file
 
+FORMAT = "parmfmfe solution"
 FORMAT_VERSION = 1
 OWN_GROUP = "parmfmfe"
 
@@ -52,7 +53,7 @@ def write_grid(file: SharedFile, mesh: Mesh, degree: int, attributes: Mapping[st
     numbers, corners = mesh.cells.number[: mesh.owned], mesh.cells.corners
     nodes = (degree + 1) ** dimension
     file.set_attributes("VTKHDF", {"Version": np.array([2, 0]), "Type": "UnstructuredGrid"})
-    own = {"format": "solution", "format_version": FORMAT_VERSION, "degree": degree, "dimension": dimension}
+    own = {"format": FORMAT, "format_version": FORMAT_VERSION, "degree": degree, "dimension": dimension}
     file.set_attributes(OWN_GROUP, {**attributes, **own})
     for name, total in (("Cells", count), ("Points", count * nodes), ("ConnectivityIds", count * nodes)):
         file.write_small(f"VTKHDF/NumberOf{name}", np.array([total], np.int64))

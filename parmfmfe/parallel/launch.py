@@ -139,13 +139,16 @@ def mpi_name() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _embedded_world(petsc_args: Sequence[str]) -> None:
-    if launched_size() == 1 and not petsc_args:
-        return
-    reason = 'PARMFMFE_BACKEND is "embedded". Unset it.' if os.environ.get("PARMFMFE_BACKEND") else petsc_fault()
+def why_embedded() -> str | None:
+    """Return why the embedded backend is in use, with the remedy."""
+    return 'PARMFMFE_BACKEND is "embedded". Unset it.' if os.environ.get("PARMFMFE_BACKEND") else petsc_fault()
+
+
+def _require_lone_process(petsc_args: Sequence[str]) -> None:
     if launched_size() > 1:
-        raise ParmfmfeError(f"Running on {launched_size()} ranks needs PETSc, but {reason} Or run on one process.")
-    raise ParmfmfeError(f"The option {petsc_args[0]} has one dash, so it is meant for PETSc, but {reason}")
+        raise ParmfmfeError(f"Running on {launched_size()} ranks needs PETSc, but {why_embedded()}")
+    if petsc_args:
+        raise ParmfmfeError(f"The option {petsc_args[0]} has one dash, so it is meant for PETSc, but {why_embedded()}")
 
 
 def _petsc_world(petsc_args: Sequence[str]) -> Any:
@@ -178,7 +181,7 @@ def find_world(petsc_args: Sequence[str] = ()) -> "Communicator":
 
     if backend() == "petsc":
         return Communicator(_petsc_world(petsc_args))
-    _embedded_world(petsc_args)
+    _require_lone_process(petsc_args)
     return Communicator()
 
 

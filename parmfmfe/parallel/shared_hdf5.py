@@ -43,6 +43,22 @@ class _ForgivingFile(io.FileIO):
             return 0
 
 
+def _relay_to_first(comm: Communicator, piece: np.ndarray, start: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Send the piece to rank 0, which gets each rank's start and piece as it iterates. Collective."""
+    extents = comm.mpi.gather((start, len(piece)))
+    if comm.rank > 0 and len(piece):
+        comm.mpi.Ssend(piece.reshape(-1).view(np.uint8), 0)  # Synchronous, or pieces could pile up on rank 0.
+
+    def receive(rank: int, count: int) -> np.ndarray:
+        rows = np.empty((count, *piece.shape[1:]), piece.dtype)
+        comm.mpi.Recv(rows.reshape(-1).view(np.uint8), rank)
+        return rows
+
+    return (
+        (first, receive(rank, count) if rank else piece) for rank, (first, count) in enumerate(extents or ()) if count
+    )
+
+
 class SharedFile:
     """An HDF5 file that is being written. Every method is collective.
 
@@ -64,7 +80,7 @@ class SharedFile:
                 self._hdf5 = h5py.File(self._raw, "w")
 
     def change(self, action: Callable[[Any], object]) -> None:
-        """Call `action` with the h5py file on the ranks that have it open. All must make the same groups and datasets."""
+        """Call `action` with the h5py file on each rank that has it open. All must make the same datasets."""
         with writing(self.comm, self.path):
             if self._hdf5 is not None:
                 try:
@@ -129,20 +145,17 @@ class SharedFile:
 
     def _write_pieces(self, name: str, piece: np.ndarray, start: int) -> None:
         """Write each rank's consecutive rows, which begin at its `start`."""
-        comm = self.comm
-        relayed = comm.size > 1 and not self.parallel
-        extents = comm.mpi.gather((start, len(piece))) if relayed else None
-        if relayed and comm.rank > 0 and len(piece):
-            comm.mpi.Ssend(piece.reshape(-1).view(np.uint8), 0)  # Synchronous, or pieces could pile up on rank 0.
+        relayed = self.comm.size > 1 and not self.parallel
+        pieces = _relay_to_first(self.comm, piece, start) if relayed else iter([(start, piece)])
 
         def write(hdf5: Any) -> None:
-            dataset = hdf5[name]
-            for rank, (first, count) in enumerate(extents or [(start, len(piece))]):
-                if count:
-                    rows = piece if rank == 0 else np.empty((count, *piece.shape[1:]), piece.dtype)
-                    if rank > 0:
-                        comm.mpi.Recv(rows.reshape(-1).view(np.uint8), rank)
-                    dataset[first : first + count] = rows
+            try:
+                for first, rows in pieces:
+                    if len(rows):
+                        hdf5[name][first : first + len(rows)] = rows
+            finally:
+                for _ in pieces:  # After an error, other ranks still wait to be rid of theirs.
+                    pass
 
         self.change(write)
 
