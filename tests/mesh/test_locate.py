@@ -64,7 +64,7 @@ def test_typed_digits_reach_the_boundary_but_do_not_cross_a_face():
 
 
 def test_a_small_cell_in_a_large_mesh_has_a_short_reach():
-    mesh = box([[0.1, 0.2, 1e4], [0, 1]])
+    mesh = box([np.geomspace(0.1, 1e4, 20), [0, 1]])
     assert numbers(mesh, [[0.05, 0.5], [0.0999, 0.5]]) == [-1, 0]
 
 
