@@ -1,12 +1,16 @@
 """Find the faults of a mesh that would spoil the flow, and say where they are."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from parmfmfe.element.geometry import determinants, face_corners, jacobians, tangled_cells
+from parmfmfe.chunks import chunks
+from parmfmfe.element.geometry import FLAT, face_corners, jacobians
+from parmfmfe.element.matrices import determinants
+from parmfmfe.element.quadrature import lattice
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.contacts import find_contacts
+from parmfmfe.mesh.contacts import find_contacts, find_enclosed
 from parmfmfe.mesh.shapes import label_rows, vertex_sets
 
 TOUCHING = 1e-4
@@ -14,8 +18,8 @@ TOUCHING = 1e-4
 NARROW = 1e-2
 """A gap under this share of the cells' thickness is more likely a mistake than a feature."""
 
-_CELLS_AT_ONCE = 50_000
 _CELLS_NAMED = 5
+_OVERLAP_FIX = "Mesh the parts together (in Gmsh, with BooleanFragments)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +66,12 @@ def check_mesh(mesh: NumberedMesh) -> list[str]:
     """Raise ParmfmfeError unless the mesh is valid and conforming. Returns warnings."""
     right_handed = _check_cells(mesh)
     outer_faces = _check_shared_faces(mesh, right_handed)
-    return _check_outer_faces(mesh, outer_faces)
+    warnings = _check_outer_faces(mesh, outer_faces)
+    if pair := find_enclosed(mesh.points, mesh.cells, outer_faces):
+        raise ParmfmfeError(
+            f"{mesh.name(pair[0])} and {mesh.name(pair[1])} overlap: one part lies within another. {_OVERLAP_FIX}"
+        )
+    return warnings
 
 
 def _in_all(count: int, things: str) -> str:
@@ -71,22 +80,49 @@ def _in_all(count: int, things: str) -> str:
 
 def _check_cells(mesh: NumberedMesh) -> np.ndarray:
     """Refuse tangled and flat cells. Returns whether each cell is right-handed."""
-    centre = np.full((1, mesh.points.shape[1]), 0.5)
     tangled, right_handed = np.empty((2, len(mesh.cells)), bool)
-    for start in range(0, len(mesh.cells), _CELLS_AT_ONCE):
-        chunk = slice(start, start + _CELLS_AT_ONCE)
-        corners = mesh.points[mesh.cells[chunk]]
-        tangled[chunk] = tangled_cells(corners)
-        right_handed[chunk] = determinants(jacobians(corners, centre))[:, 0] > 0
+    for chunk in chunks(len(mesh.cells), mesh.cells.shape[1]):
+        tangled[chunk], right_handed[chunk] = _classify_cells(mesh.points[mesh.cells[chunk]])
     if tangled.any():
         cells = np.flatnonzero(tangled)
         cells = cells[np.unique(mesh.numbers[cells], return_index=True)[1]]
         raise ParmfmfeError(
             f"{', '.join(mesh.name(cell) for cell in cells[:_CELLS_NAMED])} {'is' if len(cells) == 1 else 'are'} "
-            f"tangled or flat{_in_all(len(cells), 'such cells')}: the Jacobian is zero or changes sign at a corner. "
+            f"tangled or flat{_in_all(len(cells), 'such cells')}: the Jacobian is zero or changes sign. "
             "Move the vertices so that every cell is convex, or mesh that place again"
         )
     return right_handed
+
+
+def _classify_cells(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each cell is tangled or flat, at a corner or within, and whether it is right-handed."""
+    dimension = corners.shape[-1]
+    # The determinant has degree dimension - 1 along each axis, so these points fix it.
+    jacobian = jacobians(corners, lattice(np.linspace(0, 1, dimension), dimension))
+    determinant = determinants(jacobian)
+    right_handed = determinant[:, 0] > 0
+    determinant[~right_handed] *= -1
+    # Far from the origin, rounding the coordinates gives even a flat cell some thickness.
+    lengths = np.linalg.norm(jacobian[:, [0, -1]], axis=2).max(axis=1)
+    rounding = 2 * np.spacing(np.abs(corners[:, 0]).max(axis=1))
+    areas = sum(np.delete(lengths, axis, axis=1).prod(axis=1) for axis in range(dimension))
+    excess = determinant - (FLAT * lengths.prod(axis=1) + rounding * areas)[:, None]
+    tangled = ~(excess > 0).all(axis=1)
+    if dimension == 3:
+        # A polynomial is no less than its least Bernstein coefficient. Where that proves nothing, look closely.
+        coefficients = excess @ np.linalg.inv(_bernstein_values(3))
+        doubtful = np.flatnonzero(~tangled & (coefficients <= 0).any(axis=1))
+        if doubtful.size:
+            tangled[doubtful] = (coefficients[doubtful] @ _bernstein_values(13) <= 0).any(axis=1)
+    return tangled, right_handed
+
+
+@cache
+def _bernstein_values(count: int) -> np.ndarray:
+    """Return the (27, count^3) values of the triquadratic Bernstein polynomials on an even lattice."""
+    t = np.linspace(0, 1, count)
+    line = np.array([(1 - t) ** 2, 2 * t * (1 - t), t**2])
+    return np.kron(line, np.kron(line, line))
 
 
 def _check_shared_faces(mesh: NumberedMesh, right_handed: np.ndarray) -> np.ndarray:
@@ -136,7 +172,7 @@ def _check_outer_faces(mesh: NumberedMesh, outer_faces: np.ndarray) -> list[str]
     if gaps.min() > TOUCHING:
         return [f"A narrow gap between {cells} acts as a wall{extent}. If it is not meant, merge the vertices there."]
     if gaps[chosen] < -NARROW:
-        raise ParmfmfeError(f"{cells} overlap{extent}. Mesh the parts together (in Gmsh, with BooleanFragments)")
+        raise ParmfmfeError(f"{cells} overlap{extent}. {_OVERLAP_FIX}")
     pair = mesh.face_vertices(np.array([faces[chosen], others[chosen]]))
     ours, theirs = mesh.points[pair]
     distances = np.linalg.norm(ours[:, None] - theirs[None], axis=2)

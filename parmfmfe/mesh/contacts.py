@@ -1,5 +1,7 @@
 """Find outer faces that lie against another cell or inside it, and points that coincide."""
 
+from functools import reduce
+
 import numpy as np
 
 from parmfmfe.element.geometry import face_corners, jacobians, reference_coordinates
@@ -58,6 +60,36 @@ def find_contacts(
             break
     faces, others, gaps = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
     return faces, others, gaps
+
+
+def find_enclosed(points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray) -> tuple[int, int] | None:
+    """Return a cell of a part that lies wholly within another, and the cell around its centre, if there are such.
+
+    Where no outer faces cross, one cell tells for all those behind a connected surface.
+    """
+    dimension = points.shape[1]
+    owners, sides = np.divmod(outer_faces, 2 * dimension)
+    probes = owners[_one_of_each_surface(cells[owners[:, None], face_corners(dimension)[sides]])]
+    if len(probes) < 2:
+        return None
+    centres = points[cells[probes]].mean(axis=1)
+    lower, upper = (reduce(bound, (points[corner] for corner in cells.T)) for bound in (np.minimum, np.maximum))
+    for hosts, found in points_in_boxes(centres, lower, upper):
+        reference = reference_coordinates(points[cells[hosts]], centres[found])
+        inside = np.flatnonzero((hosts != probes[found]) & (np.abs(reference - 0.5) <= 0.5 + _EDGE_SLACK).all(axis=1))
+        if inside.size:
+            return int(probes[found[inside[0]]]), int(hosts[inside[0]])
+    return None
+
+
+def _one_of_each_surface(faces: np.ndarray) -> np.ndarray:
+    """Return one row for each set of (faces, corners) vertex numbers that hang together."""
+    root = np.arange(faces.max(initial=0) + 1)
+    while (root[faces] != root[faces[:, :1]]).any():
+        np.minimum.at(root, root[faces], root[faces].min(axis=1, keepdims=True))
+        while (root[root] != root).any():
+            root = root[root]
+    return np.unique(root[faces[:, 0]], return_index=True)[1]
 
 
 def coincident_points(points: np.ndarray, radii: np.ndarray, parts: np.ndarray) -> np.ndarray:

@@ -18,7 +18,9 @@ def points_in_boxes(
 
     points: (points, dimension). lower, upper: (boxes, dimension).
     """
-    depth = (max(len(points) - 1, 0) // LEAF_SIZE).bit_length()
+    if not len(points) or not len(lower):
+        return
+    depth = ((len(points) - 1) // LEAF_SIZE).bit_length()
     order, bounds = _build_tree(points, depth)
     leaf_starts = _node_starts(len(points), depth)
     pending = [(0, np.arange(len(lower)), np.zeros(len(lower), np.int64))]

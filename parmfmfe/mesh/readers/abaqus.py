@@ -40,6 +40,8 @@ _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 
 def read_abaqus(path: Path) -> Contents:
     instances, warnings = read_instances(path)
+    if not any(block.keyword == "NODE" for instance in instances for block in instance.blocks):
+        raise ParmfmfeError("it has no *Node keyword, so it is not an Abaqus mesh. Export the mesh in Abaqus's format")
     parts, node_numbers, node_lists, element_lists = [], [], [], []
     for instance in instances:
         nodes, elements = [], []

@@ -33,8 +33,13 @@ def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
     notes, warnings = list(contents.notes), list(contents.warnings)
     rows = np.flatnonzero(dimensions == dimension)
     points = in_space(contents.points)
-    _check_coordinates(points, contents.elements.select(rows))
-    cells = _plain_cells(points, contents.elements.select(rows), notes)
+    cells = contents.elements.select(rows)
+    _check_coordinates(points, cells)
+    cells = _plain_cells(points, cells, notes)
+    # An export that lost a kind of cell, or a file that was cut short between two lines, shows only in this way.
+    loose = np.count_nonzero(np.bincount(contents.elements.corners.ravel() + 1, minlength=len(points) + 1)[1:] == 0)
+    if loose and not contents.elements.curved.any():
+        notes.append(f"No element uses {loose} of the file's {len(points)} nodes.")
 
     vertex_of = _weld_parts(points, cells, contents.parts, notes)
     used = np.zeros(len(points) + 1, bool)

@@ -114,7 +114,9 @@ def vtk_elements(types: np.ndarray, nodes: np.ndarray, starts: np.ndarray, sizes
         elif code in _VTK_SHAPES:
             shapes[rows] = _VTK_SHAPES[code]
         else:
-            kind = {_VTK_POLYGON: "polygons", 42: "polyhedra"}.get(code, "cells")
+            kind = {_VTK_POLYGON: "polygons", 15: "pentagonal prisms", 16: "hexagonal prisms", 42: "polyhedra"}.get(
+                code, "cells"
+            )
             raise unsupported(f"{kind} of VTK type {code}, such as cell {rows[0]}")
     elements = ragged_elements(shapes, nodes, starts, sizes, np.arange(len(types)))
     x_fastest = np.isin(types, _VTK_PIXEL_AND_VOXEL)

@@ -20,7 +20,7 @@ from parmfmfe.mesh.readers.contents import (
     unsupported,
 )
 from parmfmfe.mesh.readers.foreign import decode_name, foreign_reader, read_dataset
-from parmfmfe.mesh.shapes import DIMENSIONS, Shape
+from parmfmfe.mesh.shapes import CORNER_COUNTS, DIMENSIONS, Shape
 
 _SHAPES = {
     "SPH|CIR|POI": Shape.POINT,
@@ -68,27 +68,26 @@ def read_exodus(path: Path) -> Contents:
             nodes = variables[f"connect{block}"].astype(np.int64) - 1
             rows = blocks[block] = count + np.arange(len(nodes))
             pieces.append(uniform_elements(shape, nodes, rows + 1 if numbers is None else numbers[rows]))
-            is_shell = "SHELL" in kind or (shape == Shape.TRIANGLE and points.shape[1] == 3)
-            shells.append(np.full(len(nodes), is_shell and DIMENSIONS[shape] == 2))
+            shells.append(np.full(len(nodes), "SHELL" in kind and DIMENSIONS[shape] == 2))
             count += len(nodes)
         if not count:
             raise damaged("it has no element blocks")
         elements = join_elements(pieces)
 
         block_names = _set_names(variables, "eb")
-        node_sets: Groups = [
-            (name, variables.get(f"node_ns{index}", np.empty(0)).astype(np.int64) - 1)
-            for index, name in _set_names(variables, "ns").items()
-        ]
+        groups = [(block_names.get(block, str(block)), rows) for block, rows in blocks.items()]
+        groups += [(name, np.arange(count)[rows]) for name, rows in _sets(variables, "els", "elem")]
+        is_piece = "el_blk_cnt_global" in variables and variables["el_blk_cnt_global"].sum() > count
         data, notes = _cell_data(variables, blocks, count)
         return Contents(
             points,
             elements,
-            [(block_names.get(block, str(block)), rows) for block, rows in blocks.items()],
+            groups,
             _side_sets(variables, elements, np.concatenate(shells)),
-            node_sets,
+            _sets(variables, "ns", "node"),
             data,
             notes=notes,
+            warnings=["The file is one piece of a partitioned mesh. Join the pieces with epu."] if is_piece else [],
         )
 
 
@@ -139,19 +138,37 @@ def _set_names(variables: Variables, prefix: str) -> dict[int, str]:
     return {index: names.get(index) or str(id_) for index, id_ in enumerate(variables.get(f"{prefix}_prop1", []), 1)}
 
 
+def _sets(variables: Variables, prefix: str, member: str) -> Groups:
+    """Return the sets of one kind, with their members counted from 0."""
+    return [
+        (name, variables.get(f"{member}_{prefix}{index}", np.empty(0)).astype(np.int64) - 1)
+        for index, name in _set_names(variables, prefix).items()
+    ]
+
+
 def _side_sets(variables: Variables, elements: Elements, shells: np.ndarray) -> Groups:
-    sets: Groups = []
-    for index, name in _set_names(variables, "ss").items():
-        rows, sides = (variables.get(f"{key}_ss{index}", np.empty(0)).astype(np.int64) for key in ("elem", "side"))
-        if ((rows < 1) | (rows > len(elements))).any():
+    """Return the faces of each side set. shells: (elements,), whether the type's name says that it is a shell."""
+    listed = [
+        (name, rows, sides + 1)
+        for (name, rows), (_, sides) in zip(_sets(variables, "ss", "elem"), _sets(variables, "ss", "side"), strict=True)
+    ]
+    for name, rows, _ in listed:
+        if ((rows < 0) | (rows >= len(elements))).any():
             raise damaged(f"the side set '{name}' refers to an element that is not in the file")
-        members, on_shell = elements.select(rows - 1), shells[rows - 1]
-        # Some programs write plane triangles with three coordinates, and number their edges from 1.
-        if (sides[on_shell] <= 3).all() and (sides[on_shell] < 3).any() and DIMENSIONS[elements.shapes].max() == 2:
-            on_shell &= members.shapes != Shape.TRIANGLE
-        for chosen, table in ((on_shell, _SHELL_SIDES), (~on_shell, _SIDES)):
-            sets.append((name, side_vertices(name, members.select(chosen), sides[chosen], table)))
-    return sets
+    if listed and ("coordz" in variables or len(variables.get("coord", ())) == 3):
+        # With three coordinates, some programs number the sides of any surface element as a shell's. The sides tell.
+        rows, sides = (np.concatenate([entry[column] for entry in listed]) for column in (1, 2))
+        dimensions = DIMENSIONS[elements.shapes]
+        on_surface = dimensions[rows] == 2
+        shapes, sides = elements.shapes[rows[on_surface]], sides[on_surface]
+        only_triangles = (shapes == Shape.TRIANGLE).all()
+        if dimensions.max() == 3 or (sides > CORNER_COUNTS[shapes]).any() or (only_triangles and (sides > 2).all()):
+            shells = dimensions == 2
+    return [
+        (name, side_vertices(name, elements.select(rows[chosen]), sides[chosen], table))
+        for name, rows, sides in listed
+        for chosen, table in ((shells[rows], _SHELL_SIDES), (~shells[rows], _SIDES))
+    ]
 
 
 def _cell_data(

@@ -72,7 +72,7 @@ def read_from_meshio(mesh: meshio.Mesh) -> Contents:
         elif families := getattr(mesh, "cell_tags", None):
             groups += [(name, rows) for tag, rows in rows_by_value(data["cell_tags"]) for name in families.get(tag, [])]
         else:
-            groups += labelled_groups(data)
+            groups += labelled_groups(data, elements)
         node_sets = [(str(name), np.asarray(rows, np.int64)) for name, rows in mesh.point_sets.items()]
         return Contents(np.asarray(mesh.points, float), elements, groups, node_sets=node_sets, data=data)
 

@@ -54,7 +54,7 @@ def read_gmsh(path: Path) -> Contents:
     node_sections, element_sections = named("Nodes", "ParametricNodes", "NOD"), named("Elements", "ELM")
     if not node_sections or not element_sections:
         raise damaged(f"it has no ${'Elements' if node_sections else 'Nodes'} section")
-    warnings = []
+    warnings: list[str] = []
     if version < 4:
         nodes = [_listed_nodes(section) for section in node_sections]
         listed, physical = zip(*(_listed_elements(section, version) for section in element_sections), strict=True)
@@ -65,11 +65,18 @@ def read_gmsh(path: Path) -> Contents:
         members = [(key, rows[group]) for key, group in members]
     else:
         entities: dict[Key, list[int]] = {}
+        partition_of: dict[Key, int] = {}
         for section in named("Entities", "PartitionedEntities"):
-            warnings += _read_entities(section, version, entities)
+            _read_entities(section, version, entities, partition_of)
         nodes = [block for section in node_sections for block in _node_blocks(section.stream(), version)]
         blocks = [block for section in element_sections for block in _element_blocks(section.stream(), version)]
         elements = join_elements(block for _, block in blocks)
+        held = {partition_of[entity] for entity, _ in blocks if entity in partition_of}
+        if missing := set(partition_of.values()) - held:
+            warnings.append(
+                f"The file holds only {len(held)} of the mesh's {len(held) + len(missing)} partitions. "
+                "For the whole mesh, save it with Mesh.PartitionSplitMeshFiles unset."
+            )
         numbers, rows = elements.numbers, np.arange(len(elements))
         ends = np.cumsum([len(block) for _, block in blocks], dtype=int)
         members = [
@@ -109,13 +116,24 @@ def _physical_names(section: Section) -> list[tuple[Key, str]]:
 
 def _listed_nodes(section: Section) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers and (nodes, 3) coordinates of the nodes, before format 4."""
-    if section.name == "ParametricNodes":
-        raise unsupported("parametric nodes in format 2.2 (unset Mesh.SaveParametric, or save in format 4.1)")
     count, rest = section.count()
-    stream = rest.stream()
+    stream = _without_parameters(rest) if section.name == "ParametricNodes" else rest.stream()
     numbers, points = stream.table(count, ("int", 1), ("real", 3))
     stream.finish()
     return numbers[:, 0], points
+
+
+def _without_parameters(section: Section) -> Stream:
+    """Keep only the number and coordinates of nodes that go on with a dimension, a tag and 0 to 2 parameters."""
+    stream = section.stream()
+    # A binary record is counted in integers, of which a real takes two.
+    values, real = (stream.rest("int"), 2) if section.types else (np.asarray(stream.source), 1)
+    kept = 1 + 3 * real
+    dimensions = np.append(values, np.zeros(kept))[kept:]
+    starts = record_starts(kept + 2 + real * ((dimensions == 1) + 2 * (dimensions == 2)), stream.place)
+    values = values[starts[:, None] + np.arange(kept)].ravel()
+    source = memoryview(values.astype(section.types["int"]).tobytes()) if section.types else values
+    return Stream(source, stream.place, section.types)
 
 
 def _listed_elements(section: Section, version: float) -> tuple[Elements, np.ndarray]:
@@ -146,13 +164,14 @@ def _listed_elements(section: Section, version: float) -> tuple[Elements, np.nda
     return elements, np.where(tag_counts > 0, np.abs(values[tags]), 0)
 
 
-def _read_entities(section: Section, version: float, entities: dict[Key, list[int]]) -> list[str]:
-    """Enter the physical tags of each entity. Returns warnings."""
+def _read_entities(
+    section: Section, version: float, entities: dict[Key, list[int]], partition_of: dict[Key, int]
+) -> None:
+    """Enter the physical tags of each entity, and the partition of each that is in just one."""
     stream = section.stream()
     partitioned = section.name == "PartitionedEntities"
-    partition_count, partitions = 0, set()
     if partitioned:
-        partition_count = stream.one("size" if version > 4 else "int")
+        stream.one("size" if version > 4 else "int")
         stream.table(stream.one("size"), ("int", 2))
     for dimension, count in enumerate(stream.take("size", 4).tolist()):
         for _ in range(count):
@@ -160,18 +179,14 @@ def _read_entities(section: Section, version: float, entities: dict[Key, list[in
             if partitioned:
                 parent_dimension = int(stream.take("int", 2)[0])
                 held_by = stream.take("int", stream.one("size")).tolist()
-                partitions.update(held_by if len(held_by) == 1 else [])
+                if len(held_by) == 1:
+                    partition_of[dimension, tag] = held_by[0]
             stream.take("real", 3 if dimension == 0 and version > 4 else 6)
             physical = np.abs(stream.take("int", stream.one("size"))).tolist()
             if dimension:
                 stream.take("int", stream.one("size"))
             # The seam between two partitions inherits tags that mean groups of its parent's dimension.
             entities[dimension, tag] = physical if parent_dimension == dimension else []
-    if len(partitions) < partition_count:
-        return [
-            f"The file holds {len(partitions)} of {partition_count} partitions: unset Mesh.PartitionSplitMeshFiles."
-        ]
-    return []
 
 
 def _block_header(stream: Stream, version: float) -> tuple[Key, int, int]:

@@ -53,12 +53,20 @@ def find_boundaries(
     if face_sets or node_sets or unnamed.any():
         queries = _merged(face_sets)
         asked = [elements.corners[unnamed, :4], *queries.values()]
-        slots, faces = _faces_of(cells)
-        labels, first = label_rows(np.concatenate([faces, vertex_sets(vertex_of[np.concatenate(asked)])]))
+        wanted = vertex_sets(vertex_of[np.concatenate(asked)])
+        # Only a cell with a face's worth of the listed vertices can match, and most cells have none.
+        listed = np.zeros(len(split.points) + 2, bool)
+        for vertices in (wanted, *(vertex_of[rows] for rows in node_sets.values())):
+            listed[vertices] = True
+        listed[ABSENT] = False
+        slots, faces = _faces_of(cells, listed[cells.corners].sum(axis=1) >= dimension)
+        labels, first = label_rows(np.concatenate([faces, wanted]))
         matches = np.append(slots, ABSENT)[np.minimum(first[labels[len(faces) :]], len(faces))]
         loose, *matched = np.split(matches, np.cumsum([len(rows) for rows in asked])[:-1])
         if stray := np.count_nonzero(loose == ABSENT):
             warnings.append(f"{stray} elements of dimension {dimension - 1} are no face of any cell, and are left out.")
+        if len(loose) > stray:
+            notes.append(f"{len(loose) - stray} face elements are in no group, so they name no boundary.")
         for name, match in zip(queries, matched, strict=True):
             if stray := np.count_nonzero(match == ABSENT):
                 warnings.append(f"{stray} of the {len(match)} elements of '{name}' are no face of any cell: left out.")
@@ -75,6 +83,8 @@ def find_boundaries(
                 del found[name]
             else:
                 notes.append(f"The node set '{name}' is a boundary: the outer faces whose corners are all in it.")
+    if lower := np.count_nonzero(dimensions < dimension - 1):
+        notes.append(f"{lower} point {'or line ' * (dimension == 3)}elements carry no flow, and are left out.")
     if unused:
         notes.append(f"These groups of points or curves are neither boundaries nor regions: {', '.join(unused)}.")
 
@@ -88,21 +98,23 @@ def find_boundaries(
 
 def unpaired_faces(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
     """Return the cell and the (faces, 4) vertices of each face that belongs to one cell only."""
-    slots, faces = _faces_of(cells)
+    slots, faces = _faces_of(cells, np.ones(len(cells), bool))
     labels, first = label_rows(faces)
     unpaired = first[np.bincount(labels) == 1]
     return slots[unpaired] // MOST_FACES, faces[unpaired]
 
 
-def _faces_of(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
-    """Return every face of every cell as MOST_FACES * cell + face, ascending, and its (faces, 4) vertex set."""
+def _faces_of(cells: Elements, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the faces of the chosen cells as MOST_FACES * cell + face, ascending, and their (faces, 4) vertex sets."""
+    rows = np.flatnonzero(chosen)
+    cells = cells.select(rows)
     vertices = np.full((len(cells), MOST_FACES, 4), ABSENT)
     for shape in shapes_among(cells.shapes):
         members = np.flatnonzero(cells.shapes == shape)
         for face, ring in enumerate(FACES.get(shape, ())):
             vertices[members, face, : len(ring)] = cells.corners[members[:, None], ring]
-    slots = np.flatnonzero(vertices[:, :, 0] != ABSENT)
-    return slots, vertex_sets(vertices.reshape(-1, 4)[slots])
+    members, faces = np.nonzero(vertices[:, :, 0] != ABSENT)
+    return MOST_FACES * rows[members] + faces, vertex_sets(vertices[members, faces])
 
 
 def _merged(groups: Groups) -> dict[str, np.ndarray]:

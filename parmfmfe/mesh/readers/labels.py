@@ -11,25 +11,34 @@ from parmfmfe.mesh.shapes import DIMENSIONS, label_rows
 _LABEL_NAMES = (
     "gmshphysical", "physical", "meditref", "cellentity", "material", "mat", "region", "subdomain", "attribute",
     "celltag", "meshtag", "nametoread", "su2tag", "marker", "zone", "elementblock", "block", "objectid", "ref", "tag",
+    "facies", "lithology", "rocktype", "label",
 )  # fmt: skip
+_FACE_LABEL_NAMES = ("boundary", "boundarytag", "boundarymarker", "boundaries", "facettag", "facetag", "bc")
+_MOST_LABELS = 100_000
+"""An array with more distinct values numbers the elements one by one."""
 
 
-def labelled_groups(data: dict[str, np.ndarray]) -> Groups:
-    """Return a group, named by its number, for each value of the array that labels the elements, if there is one."""
+def labelled_groups(data: dict[str, np.ndarray], elements: Elements) -> Groups:
+    """Return a group, named by its number, for each value of the arrays that label the cells and the faces."""
     plain = {re.sub(r"[^a-z0-9]", "", name.lower()): values for name, values in data.items()}
-    for stem in _LABEL_NAMES:
-        for ending in ("", "s", "id", "ids"):
-            if stem + ending in plain and (groups := groups_by_number(plain[stem + ending])):
-                return groups
-    return []
+    dimensions = DIMENSIONS[elements.shapes]
+    is_cell = dimensions == dimensions.max(initial=0)
+    # Faces are stored to be labelled, so with them a file's only array is the labels, whatever its name.
+    only = list(plain) if len(plain) == 1 and not is_cell.all() else []
+    groups: Groups = []
+    for chosen, stems in ((is_cell, _LABEL_NAMES), (~is_cell, _FACE_LABEL_NAMES + _LABEL_NAMES)):
+        names = [stem + ending for stem in stems for ending in ("", "s", "id", "ids") if stem + ending in plain]
+        arrays = (plain[name] for name in names + only if plain[name].ndim == 1)
+        groups += next(filter(None, (groups_by_number(np.where(chosen, values, np.nan)) for values in arrays)), [])
+    return groups
 
 
 def groups_by_number(values: np.ndarray) -> Groups:
-    """Return a group for each value, or none unless all are whole numbers. NaN marks an element without a label."""
+    """Return a group for each value, or none unless the values are labels. NaN marks an element without one."""
     if values.ndim != 1:
         return []
     rows = np.flatnonzero(np.isfinite(values))
-    if (values[rows] != np.floor(values[rows])).any():
+    if (values[rows] != np.floor(values[rows])).any() or len(np.unique(values[rows])) > _MOST_LABELS:
         return []
     return [(str(value), rows[members]) for value, members in rows_by_value(values[rows])]
 

@@ -69,6 +69,7 @@ def read_medit(path: Path) -> Contents:
     if points is None:
         raise damaged("it has no Vertices")
     ended = any(word.lower() == "end" for word in pieces[::2])
-    warnings = [] if ended else ["The file does not finish with End: it may be cut short."]
+    notes = [] if ended else ["The file does not finish with End. If it was cut short, elements may be missing."]
+    elements = join_elements(blocks)
     data = {"medit:ref": np.concatenate(references)}
-    return Contents(points, join_elements(blocks), labelled_groups(data), data=data, warnings=warnings)
+    return Contents(points, elements, labelled_groups(data, elements), data=data, notes=notes)

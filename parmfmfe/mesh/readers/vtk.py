@@ -100,7 +100,7 @@ def read_vtk(path: Path) -> Contents:
             if keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
                 geometry[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words[1:], float).reshape(3)
             elif keyword == "POINTS":
-                geometry[keyword] = cursor.array(3 * int(words[1]), words[2]).reshape(-1, 3)
+                geometry[keyword] = _as_declared(cursor.array(3 * int(words[1]), words[2]).reshape(-1, 3), words[2])
             elif keyword.endswith("_COORDINATES") and len(keyword) == len("X_COORDINATES"):
                 geometry[keyword[0]] = cursor.array(int(words[1]), words[2])
             elif keyword == "CELL_TYPES":
@@ -114,7 +114,15 @@ def read_vtk(path: Path) -> Contents:
                 arrays.update(attributes if on_cells else {})
         points, elements = _grid(geometry, cells)
         data = {unquote(name): cell_values(name, values, len(elements)) for name, values in arrays.items()}
-        return Contents(points, elements, labelled_groups(data), data=data)
+        return Contents(points, elements, labelled_groups(data, elements), data=data)
+
+
+def _as_declared(points: np.ndarray, type_name: str) -> np.ndarray:
+    """Round single-precision points as VTK does, so that text and binary agree, unless that would blur the mesh."""
+    if type_name.lower() != "float" or not points.size:
+        return points
+    rounded = points.astype(np.float32)
+    return rounded if (np.abs(rounded - points) <= 1e-7 * np.ptp(points, axis=0)).all() else points
 
 
 def _read_cells(cursor: _Cursor, words: list[str]) -> Cells:

@@ -122,4 +122,4 @@ def _read_piece(document: _Document, piece: Element) -> Contents:
     if ghosts.any():
         elements, data = elements.select(~ghosts), {name: values[~ghosts] for name, values in data.items()}
         notes.append("Ghost cells, which are copies of the cells of other pieces, are left out.")
-    return Contents(points, elements, labelled_groups(data), data=data, notes=notes)
+    return Contents(points, elements, labelled_groups(data, elements), data=data, notes=notes)

@@ -168,7 +168,7 @@ def _read_grids(document: _Document, grids: list[Element]) -> Contents:
         name: spread_data(name, [(merged[rows], values) for rows, values in piece], len(elements))
         for name, piece in pieces.items()
     }
-    groups = [(name, merged[rows]) for name, rows in groups] + labelled_groups(data)
+    groups = [(name, merged[rows]) for name, rows in groups] + labelled_groups(data, elements)
     return Contents(points, elements, groups, node_sets=node_sets, data=data)
 
 
