@@ -8,6 +8,10 @@ class ParmfmfeError(Exception):
 
 
 class NotConvergedError(ParmfmfeError):
-    """The solver stopped above its tolerance."""
+    """The solver stopped above its tolerance. `solver` is the summary's account of the attempt."""
 
     exit_status = 3
+
+    def __init__(self, message: str, solver: dict[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.solver = solver

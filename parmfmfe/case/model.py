@@ -240,3 +240,8 @@ class Case:
     output: Output
     units: Mapping[str, Unit]
     table: Mapping[str, Any]
+
+    @property
+    def pressure_word(self) -> str:
+        """What the case and its results call the pressure."""
+        return "head" if self.groundwater else "pressure"

@@ -82,6 +82,12 @@ def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
 
 
 @intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """Return a float in every lane."""
+    return _lanes(types.float64), lambda context, builder, signature, arguments: _pack(builder, [*arguments] * LANES)
+
+
+@intrinsic
 def gather(typing: Any, array: Any, base: Any, indices: Any, position: Any) -> Any:
     """Return array[base + indices[position : position + LANES]]."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.assembled import SparseRows
 from parmfmfe.element.element import Element
+from parmfmfe.element.matrices import determinants
 from parmfmfe.element.polynomials import kronecker
 from parmfmfe.element.quadrature import gauss, lattice, lobatto
 from parmfmfe.mesh.topology import Topology, opposite_subfaces
@@ -28,7 +29,12 @@ def _distances(order: int) -> np.ndarray:
 
 
 class SubgridBuilder:
-    """Collects the resistance of each subcell's faces, a chunk of cells at a time."""
+    """Collects the resistance of each subcell's faces, a chunk of cells at a time.
+
+    conductance: (cells, d), of each whole cell along its own axes.
+    alignment: (cells,), det W over the product of W's diagonal, for the cell's mean resistance W. It is 1 where the
+        two-point flux is exact, and tends to 0 on skew cells and under a rotated anisotropy.
+    """
 
     def __init__(self, element: Element, cell_count: int) -> None:
         k, d = element.order, element.dimension
@@ -43,11 +49,16 @@ class SubgridBuilder:
         # The subcells along each face of the cell: (2d, k^(d-1)).
         self._rims = np.array([np.flatnonzero(steps[:, f // 2] == f % 2 * (k - 1)) for f in range(2 * d)])
         self.resistance = np.empty((cell_count, d, (k + 1) * k ** (d - 1)))
+        self.conductance = np.empty((cell_count, d))
+        self.alignment = np.empty(cell_count)
 
     def add_cells(self, cells: slice, resistance: np.ndarray) -> None:
         """Take the diagonal of DF^T K^-1 DF / |J| at the nodes, (cells, nodes, d, d)."""
         for axis, matrix in enumerate(self._to_subfaces):
             self.resistance[cells, axis] = 1 / ((1 / resistance[..., axis, axis]) @ matrix)
+        mean = np.moveaxis(np.moveaxis(resistance, (2, 3), (0, 1)) @ self.element.lobatto.weights, 2, 0)
+        self.conductance[cells] = 1 / np.einsum("cii->ci", mean)
+        self.alignment[cells] = determinants(mean * self.conductance[cells, :, None])
 
     def add_faces(self, cells: np.ndarray, face: int, resistance: np.ndarray) -> None:
         """Add the resistance, (cells, face nodes), of a boundary condition."""

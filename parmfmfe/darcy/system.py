@@ -95,6 +95,12 @@ class DarcySystem:
                 moments[chunk] = values @ tests
         return moments
 
+    def outflows(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the flow out through each of the `outer` faces that this rank owns, which come first. Not collective."""
+        cells, faces = (each[: np.searchsorted(self.outer.cells, self.mesh.owned)] for each in (self.outer.cells, self.outer.faces))
+        normal = velocity[cells[:, None], faces[:, None] // 2, self.element.face_nodes[faces]]
+        return (2 * (faces % 2) - 1) * (normal @ self.element.face_weights)
+
     def hydrostatic(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
         """Return what turns the unknown into the pressure at reference points, (cells, points or 1). Not collective."""
         offsets = self.levels[self.parts.of_cell[cells], None]

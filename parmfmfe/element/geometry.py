@@ -79,6 +79,11 @@ def area_elements(jacobian: np.ndarray, face: int) -> np.ndarray:
     return np.sqrt(squared_lengths(adjugates(jacobian)[..., face // 2, :]))
 
 
+def determinants_at_centres(corners: np.ndarray) -> np.ndarray:
+    """Return J at the centre of each cell. Its sign is the cell's handedness."""
+    return determinants(jacobians(corners, np.full((1, corners.shape[-1]), 0.5)))[:, 0]
+
+
 def cell_volumes(corners: np.ndarray) -> np.ndarray:
     rule = gauss(2, corners.shape[-1])
     return np.abs(determinants(jacobians(corners, rule.points)) @ rule.weights)

@@ -1,0 +1,7 @@
+"""`python -m parmfmfe`."""
+
+import sys
+
+from parmfmfe.cli.main import main
+
+sys.exit(main())

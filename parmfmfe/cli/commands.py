@@ -1,0 +1,126 @@
+"""What each command does, once MPI has started. Each imports only what it needs."""
+
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parmfmfe.case.model import Case
+from parmfmfe.cli import report
+from parmfmfe.cli.terminal import Terminal
+from parmfmfe.errors import NotConvergedError, ParmfmfeError
+from parmfmfe.output.folder import check_writable, publishing
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.failure import run_guarded
+from parmfmfe.parallel.launch import world
+from parmfmfe.version import SUMMARY_FORMAT
+
+COMPILED_ORDERS = (1, 2, 3, 4)
+
+
+@dataclass(frozen=True)
+class Job:
+    comm: Communicator
+    arguments: Namespace
+    case: Case
+    terminal: Terminal
+
+    def output_folder(self) -> Path:
+        """Return the folder for results, once it has proved writable. Collective."""
+        folder = Path(self.arguments.output or Path("results") / self.case.name).expanduser()
+        check_writable(self.comm, folder)
+        return folder
+
+    def report(self, result: dict[str, Any], text: str) -> None:
+        self.terminal.report(json.dumps(result, indent=2) if self.arguments.json else text)
+
+
+def _solve(job: Job) -> None:
+    from parmfmfe.output.outcome import write_outcome
+    from parmfmfe.studies.model import build_grid, build_system
+    from parmfmfe.studies.steady import run_steady
+
+    case, terminal = job.case, job.terminal
+    if job.arguments.resume and case.time is None:
+        raise ParmfmfeError(f"{case.label}: the case has no [time], so it has no checkpoint. Leave out --resume.")
+    folder = job.output_folder()
+    system = build_system(build_grid(job.comm, case, terminal), case, terminal)
+    try:
+        outcome = run_steady(system, terminal)
+    except NotConvergedError as error:
+        if job.arguments.json:
+            job.report({"format_version": SUMMARY_FORMAT, "solver": error.solver}, "")
+        raise
+    terminal.phase("output")
+    terminal.status("writing the results")
+    write_outcome(folder, outcome, terminal)
+    job.report(outcome.summary, report.solve_report(case, outcome.summary, folder))
+
+
+def _convergence(job: Job) -> None:
+    from parmfmfe.studies.convergence import convergence_rows
+
+    folder, rows = job.output_folder(), []
+    orders = job.arguments.orders or [job.case.order]
+    for row in convergence_rows(job.comm, job.case, orders, job.arguments.levels, job.terminal):
+        rows.append(row)
+        if not job.arguments.json:
+            job.terminal.report(report.convergence_line(row))
+    result = {"format_version": SUMMARY_FORMAT, "rows": rows}
+    with publishing(job.comm, folder) as pending:
+        pending.write_text("convergence.json", json.dumps(result, indent=2) + "\n")
+    job.report(result, f"\nWrote {folder / 'convergence.json'}")
+
+
+def _check(job: Job) -> None:
+    from parmfmfe.studies.check import check_case
+
+    result = check_case(job.comm, job.case, job.terminal)
+    job.report(result, report.check_report(job.arguments.case, result))
+
+
+def _convert(job: Job) -> None:
+    from parmfmfe.studies.convert import convert_mesh
+
+    target = Path(job.arguments.target)
+    cells = convert_mesh(job.comm, job.case, target, job.terminal)
+    job.report({"file": str(target), "cells": cells}, f"Wrote {target}: {cells:,} cells.")
+
+
+_CASE_COMMANDS: dict[str, Callable[[Job], None]] = {
+    "solve": _solve,
+    "convergence": _convergence,
+    "check": _check,
+    "convert": _convert,
+}
+
+
+def _compile(comm: Communicator, terminal: Terminal) -> None:
+    from parmfmfe.studies.model import load_code
+
+    for dimension in (2, 3):
+        for order in COMPILED_ORDERS:
+            load_code(comm, dimension, order, terminal)
+
+
+def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> int:
+    """Start MPI, run the command on every rank, and return the exit status."""
+    if arguments.command == "doctor" and not arguments.compile:
+        from parmfmfe.cli.doctor import run_doctor
+
+        return run_doctor(arguments.json)
+    comm = world(arguments.petsc)
+    terminal.is_speaker = comm.rank == 0
+
+    def work() -> None:
+        try:
+            if case is None:
+                _compile(comm, terminal)
+            else:
+                _CASE_COMMANDS[arguments.command](Job(comm, arguments, case, terminal))
+        finally:
+            terminal.clear()
+
+    return run_guarded(comm, work)

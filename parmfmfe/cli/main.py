@@ -1,0 +1,61 @@
+"""The `parmfmfe` command. It imports nothing heavy until the arguments and the case have proved sound."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from parmfmfe.case.load import example_names, load_case
+from parmfmfe.case.model import Case
+from parmfmfe.cli.arguments import parse_arguments
+from parmfmfe.cli.terminal import Terminal
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.parallel.launch import launched_rank, launched_size
+
+
+def _load_case(arguments: argparse.Namespace) -> Case:
+    overrides = list(arguments.set)
+    overrides += [f"order={arguments.order}"] if arguments.order is not None else []
+    overrides += [f"mesh.refine={arguments.refine}"] if arguments.refine is not None else []
+    name = arguments.case
+    is_case = Path(name).suffix.lower() == ".toml" or (name.lower() in example_names() and not os.path.isfile(name))
+    if arguments.command in ("check", "convert") and not is_case:
+        return load_case({"mesh": {"file": name}}, overrides)
+    return load_case(name, overrides)
+
+
+def _run(words: Sequence[str], terminal: Terminal) -> int:
+    with contextlib.redirect_stdout(io.StringIO()) if launched_rank() else contextlib.nullcontext():
+        arguments = parse_arguments(words)
+    case = _load_case(arguments) if "case" in arguments else None
+    if arguments.command == "example":
+        from parmfmfe.cli.example import run_example
+
+        return run_example(arguments.name) if launched_rank() == 0 else 0
+
+    # Each rank has a core of its own at best. This must come before NumPy's first import.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    from parmfmfe.cli.commands import run_command
+
+    return run_command(arguments, case, terminal)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    terminal = Terminal(is_speaker=launched_rank() == 0)
+    try:
+        return _run(sys.argv[1:] if words is None else words, terminal)
+    except ParmfmfeError as error:
+        # Every rank meets the same mistake here, before MPI starts. A launcher ends all of them once one has
+        # failed, so the others give rank 0 time to speak. If it has not, the mistake was theirs alone.
+        if launched_rank():
+            time.sleep(10 + launched_size() / 4)
+        print(f"parmfmfe: error: {error}", file=sys.stderr, flush=True)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130

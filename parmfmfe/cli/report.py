@@ -1,0 +1,130 @@
+"""The reports that commands print for people. Figures are in the case's own units."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from parmfmfe.case.model import Case, Unit
+
+# The most rows that a list of boundaries, wells, probes or particles shows.
+LONGEST_LIST = 20
+_ERROR_TITLES = {
+    "velocity": "velocity",
+    "divergence": "divergence",
+    "pressure": "pressure",
+    "pressure_gauss": "at Gauss points",
+    "pressure_postprocessed": "postprocessed",
+}
+
+
+def _unit(case: Case, kind: str) -> Unit:
+    """Return the case's unit of a kind. A case that has units at all gets SI for the kinds that it lacks."""
+    kind = "length" if kind == "pressure" and case.groundwater and kind not in case.units else kind
+    if kind in case.units or not case.units:
+        return case.units.get(kind, Unit("", 1.0))
+    length, time = case.units.get("length", Unit("m", 1.0)), case.units.get("time", Unit("s", 1.0))
+    return {
+        "length": length,
+        "time": time,
+        "pressure": Unit("Pa", 1.0),
+        "permeability": Unit("m/s" if case.groundwater else "m^2", 1.0),
+        "volume": Unit(f"{length.name}^3", length.scale**3),
+        "rate": Unit(f"{length.name}^3/{time.name}", length.scale**3 / time.scale),
+        "velocity": Unit(f"{length.name}/{time.name}", length.scale / time.scale),
+    }[kind]
+
+
+def quantity(case: Case, kind: str, value: float | Sequence[float]) -> str:
+    """Show a number or a vector, given in SI."""
+    unit = _unit(case, kind)
+    if isinstance(value, Sequence):
+        return f"({', '.join(f'{each / unit.scale:.5g}' for each in value)}) {unit.name}".rstrip()
+    return f"{value / unit.scale:.7g} {unit.name}".rstrip()
+
+
+def section(title: str, rows: Iterable[tuple[str, str]]) -> list[str]:
+    rows = list(rows)
+    width = max((len(name) for name, _ in rows[:LONGEST_LIST]), default=0)
+    lines = [f"  {name:<{width}}  {text}" for name, text in rows[:LONGEST_LIST]]
+    lines += [f"  and {len(rows) - LONGEST_LIST:,} more"] if len(rows) > LONGEST_LIST else []
+    return ["", title, *lines] if rows else []
+
+
+def _bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def solve_report(case: Case, summary: dict[str, Any], folder: Path) -> str:
+    solver, seconds, word = summary["solver"], summary["seconds"], case.pressure_word
+    lines = [
+        f"{case.name}: {_plural(summary['cells'], 'cell')} in {summary['dimension']}D, order {summary['order']}, "
+        f"{_plural(summary['pressure_unknowns'], word)}, {_plural(summary['ranks'], 'rank')}",
+        f"Converged in {_plural(solver['iterations'], 'iteration')} ({solver['backend']}, {solver['preconditioner']}): "
+        f"residual {solver['residual']:.1e}, mass balance {summary['mass_balance']:.1e}",
+    ]
+    if "estimate" in summary:
+        lines.append(f"Estimated error of the velocity: {100 * summary['estimate']['energy_error']:.2g}%")
+    if case.time:
+        lines.append(f"At the last step, t = {quantity(case, 'time', case.time.end)}:")
+    lines += section("Outflow", ((name, quantity(case, "rate", q)) for name, q in summary["boundary_flux"].items()))
+    for title, kind in (("Wells", "rate"), ("Probes", "velocity")):
+        lines += section(
+            title,
+            (
+                (name, f"{word} {quantity(case, 'pressure', each[word])}, {kind} {quantity(case, kind, each[kind])}")
+                for name, each in summary[title.lower()].items()
+            ),
+        )
+    lines += _transport_sections(case, summary.get("transport", {}))
+    lines += section("Relative errors", ((name, f"{error:.3e}") for name, error in summary.get("errors", {}).items()))
+    phases = ", ".join(f"{name} {time:.2f}" for name, time in seconds.items() if name != "total")
+    lines += ["", f"{seconds['total']:.2f} s ({phases}), {_bytes(summary['peak_memory']['sum'])}"]
+    return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def _transport_sections(case: Case, transport: dict[str, Any]) -> list[str]:
+    kinds = {"pore_volume": "volume", "mean_travel_time": "time"}
+    totals = [
+        (key.replace("_", " "), quantity(case, kind, transport[key]))
+        for key, kind in kinds.items()
+        if transport.get(key) is not None
+    ]
+    particles = (
+        (str(n), f"{each['exit']} after {quantity(case, 'time', each['time'])}, at {quantity(case, 'length', each['end'])}")
+        for n, each in enumerate(transport.get("particles", []), 1)
+    )
+    return section("Transport", totals) + section("Particles", particles)
+
+
+def convergence_line(row: dict[str, Any]) -> str:
+    """Return one row of the table, under its heading if it is the first of its order."""
+    line = f"{row['refine']:>6} {row['cells']:>10,}"
+    for name in _ERROR_TITLES:
+        rate = row["rates"][name]
+        line += f"  {row['errors'][name]:10.2e} {'' if rate is None else f'{rate:.2f}':>5}"
+    if row["refine"]:
+        return line
+    titles = "".join(f"{title:>18}" for title in _ERROR_TITLES.values())
+    return f"\nOrder {row['order']}: relative errors and their rates\nrefine      cells{titles}\n{line}"
+
+
+def check_report(label: str, result: dict[str, Any]) -> str:
+    quality = result["quality"]
+    extent = ", ".join(f"{axis} {low:.9g} to {high:.9g}" for axis, low, high in zip("xyz", *result["extent"], strict=False))
+    lines = [
+        f"{label}: {_plural(result['cells'], 'cell')} in {result['dimension']}D, all valid",
+        f"Volume {result['volume']:.10g}; {extent}",
+        f"Worst cells: aspect ratio {quality['aspect_ratio_max']:.3g}, distortion {quality['distortion_max']:.2f}",
+        f"Order {result['order']} has {_plural(result['pressure_unknowns'], 'pressure')}, and needs about "
+        f"{_bytes(result['memory_needed'])} beyond 250 MB a rank",
+    ]
+    for title, noun in (("Boundaries", "face"), ("Regions", "cell")):
+        names = result[title.lower()]
+        width = max(map(len, names), default=0)
+        lines += ["", title, *(f"  {name:<{width}}  {_plural(n, noun)}" for name, n in names.items())] if names else []
+    lines += ["", f"Cell data: {', '.join(result['cell_data'])}"] if result["cell_data"] else []
+    return "\n".join(lines)

@@ -1,0 +1,51 @@
+"""Progress on standard error: one line that rewrites itself on a terminal, plain lines in a job log."""
+
+import shutil
+import sys
+import time
+
+from parmfmfe.progress import Progress
+
+# Seconds between two reports of progress.
+TERMINAL_INTERVAL = 0.1
+LOG_INTERVAL = 10.0
+
+
+class Terminal(Progress):
+    """is_speaker: whether this rank prints."""
+
+    def __init__(self, is_speaker: bool) -> None:
+        super().__init__()
+        self.is_speaker = is_speaker
+        self._is_live = sys.stderr.isatty()
+        self._started = self._spoke = time.monotonic()
+        self._has_status = False
+
+    def clear(self) -> None:
+        """Take the line of progress off the terminal."""
+        if self._has_status:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            self._has_status = False
+
+    def show(self, line: str) -> None:
+        if self.is_speaker:
+            self.clear()
+            print(f"parmfmfe: {line}", file=sys.stderr, flush=True)
+
+    def status(self, text: str) -> None:
+        now = time.monotonic()
+        if not self.is_speaker or now - self._spoke < (TERMINAL_INTERVAL if self._is_live else LOG_INTERVAL):
+            return
+        self._spoke = now
+        line = f"[{now - self._started:5.0f} s] {text}"
+        if self._is_live:
+            print(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", end="", file=sys.stderr, flush=True)
+            self._has_status = True
+        else:
+            print(line, file=sys.stderr, flush=True)
+
+    def report(self, text: str) -> None:
+        """Print a result on standard output."""
+        if self.is_speaker:
+            self.clear()
+            print(text, flush=True)

@@ -1,0 +1,69 @@
+"""A finished run, and writing it into a folder."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.case.load import case_as_toml
+from parmfmfe.chunks import chunks
+from parmfmfe.output.folder import publishing
+from parmfmfe.output.summary import closing_entries
+from parmfmfe.progress import Progress
+from parmfmfe.results.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """summary: all of `summary.json` but its closing entries, until `finish` adds them.
+
+    point_data: name -> a function of owned cells and reference points. cell_data: name -> (owned, ...).
+        Both go into `solution.vtkhdf`, beside the pressure, the velocity and the rock.
+    files: the name of any further file -> a collective function that writes it to a path.
+    """
+
+    solution: Solution
+    summary: dict[str, Any]
+    point_data: dict[str, Callable[[Any, np.ndarray], np.ndarray]] = field(default_factory=dict)
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
+
+    def finish(self, progress: Progress) -> None:
+        """Add the notes, times and memory to the summary. Collective."""
+        self.summary.update(closing_entries(self.solution.system.comm, progress))
+
+
+def rock_data(solution: Solution) -> dict[str, np.ndarray]:
+    """Return the diagonal of the permeability at each owned cell's centre, and the cell's row in a field."""
+    rock, mesh = solution.system.rock, solution.system.mesh
+    diagonals = np.empty((mesh.owned, mesh.dimension))
+    for chunk in chunks(mesh.owned, 1):
+        diagonals[chunk] = np.einsum("cii->ci", rock.permeability_at(chunk, np.full((1, mesh.dimension), 0.5))[:, 0])
+    return {rock.word: diagonals, "field_row": mesh.cells.origin[: mesh.owned]}
+
+
+def _write_fields(path: Path, outcome: Outcome) -> None:
+    from parmfmfe.output.vtkhdf import write_vtkhdf
+
+    solution, system = outcome.solution, outcome.solution.system
+    fields = {system.rock.case.pressure_word: solution.pressure, "velocity": solution.velocity, **outcome.point_data}
+    cell_data = rock_data(solution) | outcome.cell_data
+    write_vtkhdf(path, system.mesh, system.element.order, fields, cell_data, {"order": system.element.order})
+
+
+def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = None) -> None:
+    """Write all of a run's files, or none. With `progress`, the summary is finished just before it. Collective."""
+    system = outcome.solution.system
+    files = dict(outcome.files)
+    if system.rock.case.output.fields:
+        files.setdefault("solution.vtkhdf", lambda path: _write_fields(path, outcome))
+    with publishing(system.comm, folder) as pending:
+        for name, write in files.items():
+            write(pending.path(name))
+        pending.write_text("case.toml", case_as_toml(system.rock.case))
+        if progress:
+            outcome.finish(progress)
+        pending.write_text("summary.json", json.dumps(outcome.summary, indent=2, allow_nan=False) + "\n")

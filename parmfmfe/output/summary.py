@@ -1,0 +1,61 @@
+"""The entries of `summary.json`. All functions here are collective."""
+
+from typing import Any
+
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.element.geometry import cell_volumes
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.output.versions import library_versions
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.memory import peak_memory
+from parmfmfe.progress import Progress
+from parmfmfe.results.readings import Probes, boundary_fluxes, well_readings
+from parmfmfe.results.solution import Solution
+from parmfmfe.version import SUMMARY_FORMAT
+
+
+def mesh_volume(mesh: Mesh) -> float:
+    """Return the volume of a 3D mesh, or the area of a 2D one."""
+    corners = mesh.cells.corners
+    return mesh.comm.sum(sum((cell_volumes(corners[chunk]).sum() for chunk in chunks(mesh.owned, 8)), 0.0))
+
+
+def model_entries(system: DarcySystem) -> dict[str, Any]:
+    mesh, comm = system.mesh, system.comm
+    return {
+        "format_version": SUMMARY_FORMAT,
+        "case": system.rock.case.name,
+        "ranks": comm.size,
+        "order": system.element.order,
+        "dimension": mesh.dimension,
+        "cells": mesh.global_count,
+        "pressure_unknowns": mesh.global_count * system.element.pressure_count,
+        "volume": mesh_volume(mesh) * system.rock.thickness,
+        "partition": {
+            "cells_min": comm.min(mesh.owned),
+            "cells_max": comm.max(mesh.owned),
+            "ghost_cells_max": comm.max(len(mesh.cells) - mesh.owned),
+        },
+    }
+
+
+def flow_entries(solution: Solution, probes: Probes) -> dict[str, Any]:
+    system, flow = solution.system, solution.flow
+    return {
+        "solver": flow.solver,
+        "boundary_flux": boundary_fluxes(system, flow),
+        "mass_balance": flow.mass_balance,
+        "probes": probes.read(solution),
+        "wells": well_readings(system, flow),
+    }
+
+
+def closing_entries(comm: Communicator, progress: Progress) -> dict[str, Any]:
+    return {
+        "notes": progress.notes,
+        "warnings": progress.warnings,
+        "versions": comm.broadcast(library_versions()),
+        "peak_memory": peak_memory(comm),
+        "seconds": max(comm.allgather(progress.seconds()), key=lambda seconds: seconds["total"]),
+    }

@@ -1,0 +1,66 @@
+"""The numbers that users read off a flow: boundary fluxes, wells and probes."""
+
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.rock import require_coordinates
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import describe_point
+from parmfmfe.mesh.locate import Located, locate
+from parmfmfe.results.solution import Solution
+from parmfmfe.solvers.flow import Flow
+
+
+def boundary_fluxes(system: DarcySystem, flow: Flow) -> dict[str, float]:
+    """Return the outflow through each boundary that has a name. Collective."""
+    outflows, named = system.outflows(flow.velocity), system.outer.named
+    totals = np.array([outflows[faces[faces < len(outflows)]].sum() for faces in named.values()])
+    return dict(zip(named, (system.comm.sum(totals) + 0.0).tolist(), strict=True))
+
+
+def well_readings(system: DarcySystem, flow: Flow) -> dict[str, dict[str, float]]:
+    rates = system.wells.per_well(flow.connection_rates).tolist()
+    pressures = (flow.well_pressures + system.well_hydrostatic()).tolist()
+    word = system.rock.case.pressure_word
+    return {
+        well.name: {"rate": rate, word: pressure}
+        for well, rate, pressure in zip(system.wells.wells, rates, pressures, strict=True)
+    }
+
+
+def sample(solution: Solution, located: Located, count: int) -> np.ndarray:
+    """Return, on every rank, the pressure and then the velocity at `count` located points: (count, 1 + d). Collective."""
+    system = solution.system
+    values = np.zeros((count, 1 + system.mesh.dimension))
+    with system.comm.together():
+        for chunk in chunks(len(located.rows), system.element.node_count):
+            cells, reference = located.cells[chunk], located.reference[chunk, None]
+            values[located.rows[chunk], 0] = solution.pressure(cells, reference)[:, 0]
+            values[located.rows[chunk], 1:] = solution.velocity(cells, reference)[:, 0]
+    return system.comm.sum(values)
+
+
+class Probes:
+    """A case's probes, found once, before the solve. All is collective."""
+
+    def __init__(self, system: DarcySystem) -> None:
+        self.case = system.rock.case
+        points, place = self.case.output.probes, self.case.output.place
+        for name, point in points.items():
+            require_coordinates(system.mesh, point, f'{place}: probe "{name}"')
+        self.located = locate(system.mesh, np.array(list(points.values()))) if points else None
+        if self.located and len(self.located.missing):
+            name = list(points)[self.located.missing[0]]
+            raise ParmfmfeError(
+                f'{place}: probe "{name}" at {describe_point(points[name])} is outside the mesh, or in a cell that '
+                "carries no flow. Numbers without a unit are in metres; `parmfmfe check` shows the mesh's extent."
+            )
+
+    def read(self, solution: Solution) -> dict[str, dict[str, Any]]:
+        names = self.case.output.probes
+        values = sample(solution, self.located, len(names)).tolist() if self.located else []
+        word = self.case.pressure_word
+        return {name: {word: row[0], "velocity": row[1:]} for name, row in zip(names, values, strict=True)}

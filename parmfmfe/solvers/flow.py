@@ -1,0 +1,208 @@
+"""Solving for the flow: passes of CG, each of which corrects the pressure and the velocity together.
+
+Adding up the velocity's corrections, rather than taking it from the final pressure, keeps the pressure's
+round-off out of the mass balance. That matters where a drop of 1e-8 of the pressure drives the flow.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.system import DarcySystem, Forcing
+from parmfmfe.errors import NotConvergedError, ParmfmfeError
+from parmfmfe.parallel.launch import backend
+from parmfmfe.progress import Progress
+from parmfmfe.solvers import petsc
+from parmfmfe.solvers.closed import ClosedParts
+from parmfmfe.solvers.linear import LinearSolver
+from parmfmfe.solvers.strategy import choose_strategy, make_solver
+
+EPSILON = float(np.finfo(float).eps)
+# The mass balance must come within this many tolerances.
+BALANCE_TOLERANCES = 100
+# One pass aims no lower than this, as CG's own residual parts from the true one about there.
+DEEPEST_PASS = 1e-12
+# The preconditioner is built again once the storage term has changed by this factor.
+REBUILD_FACTOR = 8.0
+
+
+@dataclass(eq=False)
+class Flow:
+    """A solution on the owned cells. Pressures are the unknowns of `DarcySystem`.
+
+    pressure, source, stored: (owned, pressures). The last two are the rates at which fluid is injected,
+        and goes into storage, integrated against each pressure function.
+    velocity: (owned, d, nodes), as in `Element`.
+    connection_rates: (connections,). well_pressures: (wells,).
+    total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
+    solver: the summary's account of the solve.
+    """
+
+    time: float
+    pressure: np.ndarray
+    velocity: np.ndarray
+    source: np.ndarray
+    stored: np.ndarray
+    connection_rates: np.ndarray
+    well_pressures: np.ndarray
+    total: float = 0.0
+    mass_balance: float = 0.0
+    solver: dict[str, Any] = field(default_factory=dict)
+
+
+def _limit(option: str, kind: type, default: Any) -> Any:
+    """Return a limit of the solve, in which a single-dash option wins over the case."""
+    given = petsc.given_option(option) if backend() == "petsc" else None
+    try:
+        return default if given is None else kind(given)
+    except ValueError:
+        raise ParmfmfeError(f'-{option}: "{given}" is not a number. Give one, such as {default}.') from None
+
+
+class FlowSolver:
+    """Solves rate * capacity * (p - start) + div u = sources, for any number of forcings. All is collective.
+
+    capacity: (owned, pressures), the storage integrated against each pressure function; None for steady flow.
+    Use it in a `with` block, which frees the preconditioner.
+    """
+
+    def __init__(self, system: DarcySystem, progress: Progress, capacity: np.ndarray | None = None) -> None:
+        settings = system.rock.case.solver
+        self.system, self.comm, self.progress, self.capacity = system, system.comm, progress, capacity
+        self.tolerance: float = _limit("ksp_rtol", float, settings.tolerance)
+        self.max_iterations: int = _limit("ksp_max_it", int, settings.max_iterations)
+        self.strategy = choose_strategy(system)
+        self._closed = ClosedParts(system, capacity)
+        self._divergence = np.ascontiguousarray(system.element.divergence_matrix().T)
+        self._diagonal: np.ndarray | None = None
+        self._linear: LinearSolver | None = None
+        self._built_for = 0.0
+
+    def __enter__(self) -> "FlowSolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._linear is not None:
+            self._linear.close()
+            self._linear = None
+
+    def _apply(self, pressure: np.ndarray, result: np.ndarray) -> None:
+        system = self.system
+        system.operator.apply(pressure, result)
+        if self._diagonal is not None:
+            result += self._diagonal * pressure
+        if system.wells.wells:
+            shape = self._closed.pins.shape
+            system.wells.spread(-system.wells.flows(pressure.reshape(shape))[0], result.reshape(shape))
+
+    def _prepare(self, rate: float) -> LinearSolver:
+        diagonal = self._closed.pins if self.capacity is None else self._closed.pins + rate * self.capacity
+        self._diagonal = diagonal.ravel() if self._closed.exist or self.capacity is not None else None
+        if self._linear is None or not rate / REBUILD_FACTOR <= self._built_for <= rate * REBUILD_FACTOR:
+            self.__exit__()
+            self.progress.status("building the preconditioner")
+            added = diagonal.copy()
+            self.system.wells.spread(self.system.wells.lumped_indices(), added)
+            self._linear = make_solver(self.system, self.strategy, self._apply, added.ravel())
+            self._built_for = rate
+        return self._linear
+
+    def solve(self, forcing: Forcing, start: np.ndarray | None = None, rate: float = 0.0) -> Flow:
+        """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`."""
+        progress = self.progress
+        progress.phase("setup")
+        flow = self._first_guess(self._closed.balance(forcing, progress), start)
+        linear = self._prepare(rate)
+        residual = self._measure(flow)
+        first_norm = norm = self.comm.norm(residual)
+        first_total, iterations, previous = flow.total, 0, np.inf
+        while True:
+            if flow.total <= 8 * EPSILON * first_total:
+                flow.mass_balance = 0.0  # Nothing flows beyond round-off.
+            # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
+            excess = max(norm / (first_norm or 1), flow.mass_balance / BALANCE_TOLERANCES) / self.tolerance
+            converged = excess <= 1 or (iterations > 0 and norm <= self._floor(flow))
+            if converged or iterations >= self.max_iterations or not norm < previous / 2:
+                break
+            progress.phase("solve")
+            reduction = max(min((0.5 if iterations else 0.99) / excess, 0.1), DEEPEST_PASS)
+            share = norm / first_norm
+
+            def monitor(step: int, left: float | None, done: int = iterations, share: float = share) -> None:
+                progress.status(f"iteration {done + step}" + ("" if left is None else f", residual {left * share:.1e}"))
+
+            change, count = linear.solve(residual.ravel() / norm, reduction, self.max_iterations - iterations, monitor)
+            progress.phase("recover")
+            self._correct(flow, (change * norm).reshape(residual.shape), rate)
+            residual = self._measure(flow)
+            iterations, previous, norm = iterations + count, norm, self.comm.norm(residual)
+
+        flow.solver = {
+            "backend": backend(),
+            "preconditioner": linear.preconditioner,
+            "iterations": iterations,
+            "residual": norm / (first_norm or 1),
+            "converged": bool(converged),
+            "tolerance": self.tolerance,
+            "matrix": self.strategy.likeness,
+            "options": linear.options,
+        }
+        if not converged:
+            raise self._failure(flow)
+        levels = self._closed.levels(flow.pressure)
+        flow.pressure -= levels[self.system.parts.of_cell[: len(flow.pressure)], None]
+        flow.well_pressures -= levels[self.system.parts.of_well]
+        return flow
+
+    def _first_guess(self, forcing: Forcing, start: np.ndarray | None) -> Flow:
+        pressure = np.zeros(forcing.source.shape) if start is None else start.copy()
+        velocity = self.system.operator.velocity(pressure, forcing.load)
+        owned = forcing.prescribed.cells < len(pressure)
+        velocity[forcing.prescribed.cells[owned]] += forcing.prescribed.values[owned]
+        rates, bores = self.system.wells.flows(pressure, forcing.well_controls)
+        return Flow(forcing.time, pressure, velocity, forcing.source, np.zeros(pressure.shape), rates, bores)
+
+    def _correct(self, flow: Flow, change: np.ndarray, rate: float) -> None:
+        rates, bores = self.system.wells.flows(change)
+        flow.pressure += change
+        flow.velocity += self.system.operator.velocity(change)
+        flow.connection_rates += rates
+        flow.well_pressures += bores
+        if self.capacity is not None:
+            flow.stored += rate * self.capacity * change
+
+    def _measure(self, flow: Flow) -> np.ndarray:
+        """Return the true residual, and set the flow's `total` and `mass_balance`."""
+        system = self.system
+        residual = flow.source - flow.stored - flow.velocity.reshape(-1, len(self._divergence)) @ self._divergence
+        system.wells.spread(flow.connection_rates, residual)
+        exchanged = [system.outflows(flow.velocity), flow.source, flow.stored]
+        gross = self.comm.sum(sum(float(np.abs(rates).sum()) for rates in exchanged))
+        flow.total = (gross + float(np.abs(flow.connection_rates).sum())) / 2
+        worst = self.comm.max(float(np.abs(residual.sum(axis=1)).max(initial=0.0)))
+        flow.mass_balance = worst / flow.total if flow.total else 0.0
+        return residual
+
+    def _floor(self, flow: Flow) -> float:
+        """Return the residual that rounding its own terms leaves."""
+        terms = np.abs(flow.source) + np.abs(flow.stored)
+        self.system.wells.spread(np.abs(flow.connection_rates), terms)
+        slots = flow.velocity.reshape(-1, len(self._divergence))
+        for chunk in chunks(len(terms), len(self._divergence)):
+            terms[chunk] += np.abs(slots[chunk]) @ np.abs(self._divergence)
+        return 2 * EPSILON * self.comm.norm(terms)
+
+    def _failure(self, flow: Flow) -> NotConvergedError:
+        solver = flow.solver
+        if solver["iterations"] >= self.max_iterations:
+            advice = "Raise `max_iterations` under [solver], or try another `preconditioner`"
+        else:
+            advice = "It has stalled: try another `preconditioner` under [solver], and look for nearly flat cells"
+        return NotConvergedError(
+            f"{self.system.rock.case.label}: the solver did not converge. After {solver['iterations']} iterations the "
+            f"residual is {solver['residual']:.1e} and the mass balance {flow.mass_balance:.1e}, against a tolerance "
+            f"of {self.tolerance:g}. {advice}.",
+            solver,
+        )

@@ -1,0 +1,140 @@
+"""CG in PETSc, with the operator as a shell matrix and algebraic multigrid on a sparse likeness of it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.darcy.assembled import SparseRows
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.parallel.launch import start_petsc
+from parmfmfe.solvers.linear import Apply, Monitor
+
+# Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
+GAMG_EVEN = {
+    "pc_gamg_aggressive_coarsening": "1",
+}
+# Plain aggregates along strong couplings cost little and work on any rock. They need a W-cycle to scale.
+GAMG_ROBUST = {
+    "pc_gamg_agg_nsmooths": "0",
+    "pc_gamg_threshold": "0.05",
+    "pc_gamg_aggressive_coarsening": "0",
+    "pc_mg_cycle_type": "w",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+}
+BOOMERAMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+}
+
+
+def has_hypre() -> bool:
+    return bool(start_petsc().Sys.hasExternalPackage("hypre"))
+
+
+def given_option(name: str) -> str | None:
+    """Return the value that the user gave a single-dash option."""
+    options = start_petsc().Options()
+    return options.getString(name, "") if options.hasName(name) else None
+
+
+def largest_index() -> int:
+    return int(np.iinfo(start_petsc().IntType).max)
+
+
+def _defaults(preconditioner: str, is_even: bool) -> dict[str, str]:
+    defaults = {"ksp_type": "cg", "pc_type": preconditioner}
+    if given_option("ksp_type") != "preonly":
+        defaults["ksp_norm_type"] = "unpreconditioned"
+    # Multigrid would otherwise smooth with the shell, within eigenvalue bounds that hold for the likeness only.
+    defaults["pc_use_amat"] = "false"
+    return defaults | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(preconditioner, {})
+
+
+@contextmanager
+def _options_in_force(defaults: dict[str, str]) -> Iterator[dict[str, str]]:
+    """Set those `defaults` that the user has not, for the length of the block. Yield all options."""
+    options = start_petsc().Options()
+    ours = [name for name in defaults if not options.hasName(name)]
+    try:
+        for name in ours:
+            options[name] = defaults[name]
+        yield {name: value or "" for name, value in options.getAll().items()}
+    finally:
+        for name in ours:
+            del options[name]
+
+
+def _sparse_matrix(mesh: Mesh, rows: SparseRows, each: int) -> Any:
+    petsc = start_petsc()
+    starts = mesh.comm.starts(mesh.owned)
+    cells = mesh.halo.extend(starts[mesh.comm.rank] + np.arange(mesh.owned))
+    numbers = (cells[:, None] * each + np.arange(each)).astype(petsc.IntType).ravel()
+    sizes = (mesh.owned * each, mesh.global_count * each)
+    csr = (rows.starts.astype(petsc.IntType), numbers[rows.columns], rows.values)
+    matrix = petsc.Mat().createAIJ((sizes, sizes), csr=csr, comm=mesh.comm.mpi or petsc.COMM_SELF)
+    matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(petsc.Mat.Option.SPD, True)
+    return matrix
+
+
+class _Shell:
+    def __init__(self, apply: Apply) -> None:
+        self.apply = apply
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        self.apply(vector.array_r, result.array_w)
+
+
+class PetscSolver:
+    """A `LinearSolver`. Making it is collective; `set_up` must follow, once the caller has let go of `rows`."""
+
+    def __init__(self, mesh: Mesh, each: int, apply: Apply, rows: SparseRows) -> None:
+        petsc = start_petsc()
+        self._likeness = _sparse_matrix(mesh, rows, each)
+        comm = self._likeness.getComm()
+        self._shell = petsc.Mat().createPython(self._likeness.getSizes(), _Shell(apply), comm=comm)
+        self._shell.setUp()
+        self._solution, self._right = self._likeness.createVecs()
+        self._ksp = petsc.KSP().create(comm)
+        self._ksp.setOperators(self._shell, self._likeness)
+        self._monitor: Monitor = lambda iteration, norm: None
+        self._ksp.setMonitor(lambda _, iteration, norm: self._monitor(iteration, norm))
+        self.preconditioner = ""
+        self.options: dict[str, str] = {}
+
+    def set_up(self, preconditioner: str, is_even: bool) -> None:
+        with _options_in_force(_defaults(preconditioner, is_even)) as self.options, self._explaining_errors():
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        self.preconditioner = self._ksp.getPC().getType()
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except start_petsc().Error as error:
+            lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+            shown = " ".join(f"-{name} {value}".strip() for name, value in self.options.items())
+            raise ParmfmfeError(
+                f"PETSc stopped: {'. '.join(filter(None, lines)) or error}. Its options were: {shown}. "
+                "Correct the single-dash options, or try another `preconditioner` under [solver]."
+            ) from None
+
+    def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
+        self._right.array_w[:] = right
+        self._monitor = monitor
+        self._ksp.setTolerances(rtol=reduction, divtol=1e30, max_it=limit)
+        with self._explaining_errors():
+            self._ksp.solve(self._right, self._solution)
+        return self._solution.array_r.copy(), self._ksp.getIterationNumber()
+
+    def close(self) -> None:
+        # Left to the interpreter's exit, objects that hold Python contexts crash PETSc 3.18.
+        for item in (self._ksp, self._shell, self._likeness, self._solution, self._right):
+            item.destroy()

@@ -1,0 +1,101 @@
+"""Describing a mesh, and trying a case on it, without solving."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.case.model import Box, Case
+from parmfmfe.chunks import chunks
+from parmfmfe.element.geometry import jacobians
+from parmfmfe.element.matrices import squared_lengths
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.locate import cell_boxes, mesh_box
+from parmfmfe.output.summary import mesh_volume
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.memory import require_memory
+from parmfmfe.progress import Progress
+from parmfmfe.studies.meshing import cell_distortions, refined_count, refined_mesh, unrefined_mesh, warn_of_distortion
+from parmfmfe.studies.size import memory_needed, require_room
+from parmfmfe.version import SUMMARY_FORMAT
+
+
+def require_room_for_mesh(comm: Communicator, case: Case) -> None:
+    """Refuse a box whose unrefined cells alone would not fit. Collective."""
+    if isinstance(box := case.mesh.source, Box):
+        cells = math.prod(box.shape)
+        require_memory(comm, memory_needed(cells, len(box.shape), 0) / comm.size, f"A mesh of {cells:,} cells")
+
+
+def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, Any]:
+    """Return the mesh's sizes and names, or raise what a solve would before its first iteration. Collective."""
+    require_room_for_mesh(comm, case)
+    coarse = unrefined_mesh(comm, case.mesh, progress)
+    dimension, levels = coarse.catalogue.dimension, case.mesh.refine
+    cells = refined_count(comm.sum(len(coarse.cells)), dimension, levels)
+    fits = True
+    try:
+        require_room(comm, case, cells, dimension)
+    except ParmfmfeError as error:
+        fits = False
+        progress.warn(f"{error} Only the unrefined mesh was checked.")
+    mesh = refined_mesh(comm, coarse, levels if fits else 0)
+    if case.order == 1:
+        warn_of_distortion(mesh, progress)
+
+    catalogue, owned = mesh.catalogue, mesh.cells.take(slice(mesh.owned))
+    boundaries = {name: np.isin(owned.face_tags, tags).sum() for name, tags in catalogue.boundaries.items()}
+    regions = {name: np.isin(owned.tag, tags).sum() for name, tags in catalogue.regions.items()}
+    if fits and (case.medium.permeability or case.regions or case.boundaries or case.wells or case.exact):
+        _try_case(mesh, case, progress, boundaries, regions)
+    lacking = 0 if fits else levels
+    return {
+        "format_version": SUMMARY_FORMAT,
+        "cells": cells,
+        "dimension": dimension,
+        "volume": mesh_volume(mesh) * (case.mesh.thickness or 1.0),
+        "extent": [bound.tolist() for bound in mesh_box(mesh, *cell_boxes(owned.corners))],
+        "boundaries": {name: refined_count(comm.sum(int(n)), dimension - 1, lacking) for name, n in boundaries.items()},
+        "regions": {name: refined_count(comm.sum(int(n)), dimension, lacking) for name, n in regions.items()},
+        "cell_data": [*mesh.cell_data],
+        "quality": _quality(mesh),
+        "order": case.order,
+        "pressure_unknowns": cells * case.order**dimension,
+        "memory_needed": memory_needed(cells, dimension, case.order),
+        "notes": progress.notes,
+        "warnings": progress.warnings,
+    }
+
+
+def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
+    """Set the case up, and add this rank's counts for the names that it brings."""
+    from parmfmfe.darcy.grid import make_grid
+    from parmfmfe.results.readings import Probes
+    from parmfmfe.solvers.closed import ClosedParts
+    from parmfmfe.studies.model import build_system, load_code
+
+    load_code(mesh.comm, mesh.dimension, case.order, progress)
+    system = build_system(make_grid(mesh, case.order), case, progress)
+    Probes(system)
+    forcing = system.forcing()
+    if case.time is None:
+        ClosedParts(system, None).balance(forcing, progress)
+    owned = system.mesh.owned
+    for boundary in case.boundaries:
+        if boundary.where is not None or boundary.name not in boundaries:
+            boundaries[boundary.name] = (system.outer.cells[system.outer.named[boundary.name]] < owned).sum()
+    for region, members in zip(case.regions, system.rock.regions.members, strict=True):
+        if region.where is not None:
+            regions[region.name] = (members < owned).sum()
+
+
+def _quality(mesh: Mesh) -> dict[str, float]:
+    """Return the worst cell's ratio of length to thickness, and the worst's distance from a parallelogram."""
+    aspect = 1.0
+    for chunk in chunks(mesh.owned, 1):
+        jacobian = jacobians(mesh.cells.corners[chunk], np.full((1, mesh.dimension), 0.5))
+        squares = squared_lengths(jacobian[:, 0].swapaxes(1, 2))
+        aspect = max(aspect, float(np.sqrt(squares.max(axis=1) / squares.min(axis=1)).max()))
+    distortion = float(cell_distortions(mesh).max(initial=0.0))
+    return {"aspect_ratio_max": mesh.comm.max(aspect), "distortion_max": mesh.comm.max(distortion)}

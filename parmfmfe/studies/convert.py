@@ -1,0 +1,32 @@
+"""Writing any mesh in our own format."""
+
+from pathlib import Path
+
+from parmfmfe.case.model import Case
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.native import write_native
+from parmfmfe.mesh.refine import refine
+from parmfmfe.output.folder import check_writable
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.memory import require_memory
+from parmfmfe.progress import Progress
+from parmfmfe.studies.check import require_room_for_mesh
+from parmfmfe.studies.meshing import refined_count, unrefined_mesh
+from parmfmfe.studies.size import memory_needed
+
+
+def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progress) -> int:
+    """Write a case's mesh, mapped and refined, and return its number of cells. Collective."""
+    source = case.mesh.source
+    if target.suffix.lower() not in (".h5", ".hdf5") or (isinstance(source, Path) and source == target.resolve()):
+        raise ParmfmfeError(f"{target}: this would be the converted mesh. Give it a new name that ends in .h5.")
+    check_writable(comm, target.parent)
+    require_room_for_mesh(comm, case)
+    mesh = unrefined_mesh(comm, case.mesh, progress)
+    dimension = mesh.catalogue.dimension
+    cells = refined_count(comm.sum(len(mesh.cells)), dimension, case.mesh.refine)
+    require_memory(comm, memory_needed(cells, dimension, 0) / comm.size, f"A mesh of {cells:,} cells")
+    for _ in range(case.mesh.refine):
+        mesh = refine(comm, mesh)
+    write_native(comm, target, mesh)
+    return cells

@@ -1,0 +1,137 @@
+"""From a case's [mesh] to the distributed mesh."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parmfmfe.case.expression import evaluate
+from parmfmfe.case.model import Box, Case, EvenAxis, MeshSettings
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.fields import AXES
+from parmfmfe.element.geometry import determinants_at_centres, distortions, tangled_cells
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.box import make_box
+from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
+from parmfmfe.mesh.native import is_native, read_native
+from parmfmfe.mesh.refine import refine
+from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.progress import Progress
+from parmfmfe.studies.size import require_room
+
+# Order 1 loses its velocity on cells that are further than this from a parallelogram.
+DISTORTED = 0.05
+
+
+def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progress) -> MeshSlice:
+    """Make or read the mesh, and apply its map. Collective."""
+    source = settings.source
+    if isinstance(source, Box):
+        axes = [
+            np.linspace(axis.first, axis.last, axis.cells + 1) if isinstance(axis, EvenAxis) else np.array(axis)
+            for axis in source.axes
+        ]
+        mesh = make_box(comm, axes, "the box")
+        _require_untangled(comm, mesh, settings, "Its size is lost in the round-off of its position: move the origin")
+    else:
+        progress.status("reading the mesh")
+        mesh = _read(comm, settings)
+    progress.note(*mesh.catalogue.notes)
+    progress.warn(*mesh.catalogue.warnings)
+    return mesh if settings.map is None else _mapped(comm, mesh, settings)
+
+
+def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
+    source = settings.source
+    label = source.name if isinstance(source, Path) else "the mesh"
+    if isinstance(source, Path) and comm.broadcast(comm.rank == 0 and is_native(source)):
+        mesh = read_native(comm, source, label)
+        return replace(mesh, cells=replace(mesh.cells, corners=mesh.cells.corners * (settings.unit or 1.0)))
+    whole = None
+    with comm.together():
+        if comm.rank == 0:
+            from parmfmfe.mesh.readers import read_mesh
+
+            whole = slice_whole(read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label)
+    return share_from_first(comm, whole)
+
+
+def _mapped(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:
+    assert settings.map is not None
+    corners, dimension = mesh.cells.corners, mesh.catalogue.dimension
+    formulas = [formula.expression for formula in settings.map]
+    if len(formulas) != dimension or not all(each.variables <= set(AXES[:dimension]) for each in formulas):
+        raise ParmfmfeError(
+            f"{settings.place}: the mesh is {dimension}D, so `map` must be {dimension} formulas in "
+            f"{', '.join(AXES[:dimension])}."
+        )
+    moved = np.empty_like(corners)
+    turned = np.empty(len(corners), bool)
+    for chunk in chunks(len(corners), corners.shape[1]):
+        for axis, values in enumerate(evaluate(formulas, dict(zip(AXES, corners[chunk].T, strict=False)))):
+            moved[chunk, :, axis] = np.transpose(values)
+        with np.errstate(all="ignore"):
+            turned[chunk] = determinants_at_centres(moved[chunk]) * determinants_at_centres(corners[chunk]) < 0
+    mesh = replace(mesh, cells=replace(mesh.cells, corners=moved))
+    # A mirror turns every cell over. A fold turns some.
+    folded = turned if comm.any((~turned).any()) else None
+    _require_untangled(comm, mesh, settings, "Make `map` finite and gentler, so that it folds no cell", folded)
+    return mesh
+
+
+def _require_untangled(
+    comm: Communicator, mesh: MeshSlice, settings: MeshSettings, fix: str, also: np.ndarray | None = None
+) -> None:
+    cells = mesh.cells
+    with comm.together(), np.errstate(all="ignore"):
+        for chunk in chunks(len(cells), cells.corners.shape[1]):
+            if len(bad := np.flatnonzero(tangled_cells(cells.corners[chunk]) | (also is not None and also[chunk]))):
+                cell = chunk.start + bad[0]
+                where = describe_point(cells.corners[cell].mean(axis=0))
+                raise ParmfmfeError(
+                    f"{settings.place}: cell {cells.origin[cell] + 1} at {where} is tangled or flat. {fix}."
+                )
+
+
+def refined_count(cells: int, dimension: int, levels: int) -> int:
+    return cells << dimension * levels
+
+
+def refined_mesh(comm: Communicator, mesh: MeshSlice, levels: int) -> Mesh:
+    """Refine, and then partition, so that a few coarse cells still spread over many ranks. Collective."""
+    for _ in range(levels):
+        mesh = refine(comm, mesh)
+    return distribute(comm, mesh)
+
+
+def build_mesh(comm: Communicator, case: Case, progress: Progress) -> Mesh:
+    """Return the mesh that a case is solved on. Collective."""
+    progress.phase("mesh")
+    source, levels = case.mesh.source, case.mesh.refine
+    if isinstance(source, Box):
+        require_room(comm, case, refined_count(math.prod(source.shape), len(source.shape), levels), len(source.shape))
+    coarse = unrefined_mesh(comm, case.mesh, progress)
+    dimension = coarse.catalogue.dimension
+    if not isinstance(source, Box):
+        require_room(comm, case, refined_count(comm.sum(len(coarse.cells)), dimension, levels), dimension)
+    progress.status("refining and partitioning")
+    mesh = refined_mesh(comm, coarse, levels)
+    if case.order == 1:
+        warn_of_distortion(mesh, progress)
+    return mesh
+
+
+def cell_distortions(mesh: Mesh) -> np.ndarray:
+    corners = mesh.cells.corners
+    return np.concatenate([[], *(distortions(corners[chunk]) for chunk in chunks(mesh.owned, corners.shape[1]))])
+
+
+def warn_of_distortion(mesh: Mesh, progress: Progress) -> None:
+    """Warn that order 1 will not do, if the cells are distorted. Collective."""
+    if count := mesh.comm.sum(int((cell_distortions(mesh) > DISTORTED).sum())):
+        progress.warn(
+            f"{count:,} of {mesh.global_count:,} cells are distorted. At order 1 the velocity in such cells can be "
+            "wrong by 10%, however small they are. Use order 2 or higher."
+        )
