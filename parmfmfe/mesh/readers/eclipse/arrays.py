@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.readers.eclipse import keywords
-from parmfmfe.mesh.readers.eclipse.scanner import DEFAULTED, Scanner
+from parmfmfe.mesh.readers.eclipse.remarks import counted
+from parmfmfe.mesh.readers.eclipse.scanner import COMMA_HINT, DEFAULTED, Scanner
 
 # i1, i2, j1, j2, k1, k2: counted from 1, ends included.
 Box = tuple[int, ...]
+
+# With repeat counts, a short file could otherwise fill the memory with arrays that nothing uses.
+MOST_ARRAYS_KEPT = 64
 
 _OPERATIONS: dict[str, np.ufunc] = {
     "ADD": np.add,
@@ -37,18 +40,17 @@ class CellArrays:
         step = layer if scanner.keyword in keywords.BLOCK_ARRAYS else 0
         meaning = f"the {'grid' if self.box == self.whole_grid else 'box'} of {i2 - i1 + 1} x {j2 - j1 + 1} x "
         given = scanner.numbers(layer * (k2 - k1 + 1), f"{meaning}{k2 - k1 + 1} cells", step)
-        given = given.reshape(-1, j2 - j1 + 1, i2 - i1 + 1)
-        np.copyto(self._view(scanner.keyword, self.box)[: len(given)], given, where=given != DEFAULTED)
+        self._store(scanner.keyword, given)
 
     def read_if_cell_array(self, scanner: Scanner) -> bool:
         """Read an unknown keyword as data if it has one number for each cell, and say whether it did."""
-        if not scanner.number_follows():
+        if len(self.values) >= MOST_ARRAYS_KEPT:
             return False
-        try:
-            self.read(scanner)
-        except ParmfmfeError:
-            return False
-        return True
+        i1, i2, j1, j2, k1, k2 = self.box
+        given = scanner.numbers_if_any((i2 - i1 + 1) * (j2 - j1 + 1) * (k2 - k1 + 1))
+        if given is not None:
+            self._store(scanner.keyword, given)
+        return given is not None
 
     def edit(self, scanner: Scanner) -> list[str]:
         """Apply the records of EQUALS, COPY and their kin. Returns the names of the arrays that were passed over."""
@@ -71,6 +73,11 @@ class CellArrays:
                     _OPERATIONS[scanner.keyword](view, scanner.number(items, 1), out=view)
         return passed_over
 
+    def _store(self, name: str, given: np.ndarray) -> None:
+        view = self._view(name, self.box)
+        given = given.reshape(-1, *view.shape[1:])
+        np.copyto(view[: len(given)], given, where=given != DEFAULTED)
+
     def _view(self, name: str, box: Box) -> np.ndarray:
         if name not in self.values:
             self.values[name] = np.full(self.shape, 1.0 if name in keywords.DEFAULT_ONE else np.nan)
@@ -83,9 +90,16 @@ class CellArrays:
         return self._view(name, box)
 
     def _box(self, scanner: Scanner, items: list[str | None], first: int, previous: Box) -> Box:
-        if len(items) > first + 6:
-            raise scanner.error("a record has too many items. Is a / missing?", scanner.position - 1)
-        box = [scanner.number(items, first + index, default) for index, default in enumerate(previous)]
+        limits = items[first:]
+        if not any(limits):
+            return previous
+        # "PERMZ 0,1 /" would otherwise pass for the value 0 and a box that starts at i=1.
+        if len(limits) > 6 or len(limits) == 1:
+            raise scanner.error(
+                f"a record ends with {counted(len(limits), 'item')} where a box has 6. Is a / missing?{COMMA_HINT}",
+                scanner.position - 1,
+            )
+        box = [scanner.number(items, first + index, default) for index, default in enumerate(self.whole_grid)]
         for axis, low, high, size in zip("ijk", box[::2], box[1::2], self.whole_grid[1::2], strict=True):
             if not 1 <= low <= high <= size or low % 1 or high % 1:
                 raise scanner.error(

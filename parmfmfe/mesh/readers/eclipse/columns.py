@@ -61,7 +61,7 @@ def stack_columns(grid: PillarGrid, active: np.ndarray, remarks: Remarks) -> Col
     thickness = float(np.median(abs(edges[solid]).mean(axis=-1)))
     tolerance = min(_rounding(grid.depths[solid]), _ROUNDING_SHARE * thickness)
     if np.any(flat := active & ~solid):
-        remarks.notes.append(f"{counted(flat.sum(), 'active cell')} had no thickness, and no rock is taken from them.")
+        remarks.notes.append(f"No rock is taken from {counted(flat.sum(), 'active cell')} of no thickness.")
 
     layers = np.flatnonzero(solid.any(axis=(1, 2)))
     hollow = ~active & (height > tolerance)

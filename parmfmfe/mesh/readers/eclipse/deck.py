@@ -12,11 +12,11 @@ from parmfmfe.mesh.readers.eclipse import keywords
 from parmfmfe.mesh.readers.eclipse.arrays import CellArrays
 from parmfmfe.mesh.readers.eclipse.remarks import Remarks
 from parmfmfe.mesh.readers.eclipse.scanner import Scanner
-from parmfmfe.text import resolve_path
+from parmfmfe.text import excerpt, resolve_path
 
 MAX_INCLUDED_FILES = 10_000
 # A floor under what reading takes for each cell, active or not. A grid that cannot fit is refused unread.
-_LEAST_BYTES_PER_CELL = 400
+_LEAST_BYTES_PER_CELL = 500
 _MOST_NAMES_SHOWN = 30
 _LONGEST_PLACEHOLDER = 1000
 
@@ -57,6 +57,20 @@ def read_deck(remarks: Remarks) -> Deck:
     )
 
 
+def _is_blank(path: Path) -> bool:
+    """Say whether a file holds only white space, in any encoding. One that cannot be read is left to the scanner."""
+    if not os.access(path, os.R_OK) or path.stat().st_size > _LONGEST_PLACEHOLDER:
+        return False
+    return not path.read_bytes().strip(b" \t\r\n\0\x1a\xef\xbb\xbf\xfe\xff")
+
+
+def _has_data(scanner: Scanner) -> bool:
+    """Tell a keyword that has data on its own line from a line of free text, or a record that starts with a name."""
+    if scanner.keyword in keywords.TAKE_WORDS or scanner.data_on_line():
+        return True
+    return scanner.keyword in keywords.TAKE_REMARKS and scanner.slash_on_line()
+
+
 class _Interpreter:
     """The state that keywords change, which carries on from one file into the next."""
 
@@ -79,6 +93,7 @@ class _Interpreter:
             "DIMENS": self._dimensions,
             "GRIDUNIT": self._length_unit,
             "MAPUNITS": self._length_unit,
+            "FILEUNIT": self._file_unit,
             "MAPAXES": self._map_axes,
             "BOX": lambda scanner: self._sized(scanner).set_box(scanner),
             **dict.fromkeys(keywords.GEOMETRY_ARRAYS, self._geometry),
@@ -89,7 +104,7 @@ class _Interpreter:
         scanner = Scanner(path)
         self.open_files.append(path.resolve())
         for name in scanner.keywords():
-            alone = scanner.stands_alone()
+            alone = scanner.stands_alone() or (name in keywords.TAKE_REMARKS and scanner.skip_remark())
             if self.skipping_to:
                 self._skip(name if alone else "")
             elif name == "TITLE":
@@ -98,17 +113,8 @@ class _Interpreter:
                 self._include(scanner)
             elif alone and name == "ENDINC":
                 break
-            elif alone or (self.section in keywords.ARRAY_SECTIONS and scanner.data_on_line()):
+            elif alone or _has_data(scanner):
                 self._keyword(scanner, name, alone)
-            elif name in self.handlers and self.section in keywords.GRID_SECTIONS:
-                if name not in ("GRIDUNIT", "MAPUNITS"):
-                    # Simulators take the rest of a keyword's line for a comment.
-                    scanner.skip_line()
-                self.handlers[name](scanner)
-            elif name in keywords.EDITS and self.section in keywords.GRID_SECTIONS:
-                self._edit(scanner)
-            elif name in keywords.UNHONOURED or name in keywords.UNIT_SYSTEMS:
-                self._pass_over_crowded(name)
             if self.ended:
                 break
         self.open_files.pop()
@@ -193,15 +199,10 @@ class _Interpreter:
     def _pass_over(self, name: str) -> None:
         if name in keywords.UNHONOURED:
             self.passed_over[name] = keywords.UNHONOURED[name]
+        elif name in keywords.CELL_ARRAYS and self.section not in keywords.ARRAY_SECTIONS:
+            self.passed_over[name] = "arrays of the grid must come before the SOLUTION section"
         elif self.section in keywords.GRID_SECTIONS and name not in keywords.HARMLESS:
             self.passed_over[name[:20]] = "unknown keywords are passed over, whatever they do to the flow"
-
-    def _pass_over_crowded(self, name: str) -> None:
-        """Deal with a keyword of consequence that has other words on its line."""
-        if name in keywords.UNHONOURED:
-            self._pass_over(name)
-        elif self.section == "RUNSPEC":
-            self._switch(name)
 
     def _sized(self, scanner: Scanner) -> CellArrays:
         if self.cells is None:
@@ -252,10 +253,16 @@ class _Interpreter:
         first, second, *_ = [(item or "").upper() for item in [*scanner.record(), None, None]]
         name = first or "METRES"
         if name not in keywords.LENGTH_UNITS:
-            raise scanner.error(f"the unit {name[:40]!r} is unknown. Use METRES, FEET or CM")
+            raise scanner.error(f"the unit {excerpt(name, 40)} is unknown. Use METRES, FEET or CM")
         self.units[scanner.keyword] = (f"{scanner.keyword} {name}", keywords.LENGTH_UNITS[name])
         if scanner.keyword == "GRIDUNIT":
             self.on_map = second == "MAP"
+
+    def _file_unit(self, scanner: Scanner) -> None:
+        name = "".join(item or "" for item in scanner.record()).upper()
+        if name not in keywords.UNIT_SYSTEMS:
+            raise scanner.error(f"the unit system {excerpt(name, 40)} is unknown. Use METRIC, FIELD or LAB")
+        self.units.setdefault("system", (f"FILEUNIT {name}", keywords.UNIT_SYSTEMS[name]))
 
     def _map_axes(self, scanner: Scanner) -> None:
         items = scanner.record()
@@ -277,5 +284,5 @@ class _Interpreter:
         if len(self.open_files) > MAX_INCLUDE_DEPTH or self.included_files > MAX_INCLUDED_FILES:
             raise scanner.error(f"the limits are {MAX_INCLUDED_FILES} included files, nested {MAX_INCLUDE_DEPTH} deep")
         # Decks often include a placeholder that holds nothing.
-        if path.stat().st_size > _LONGEST_PLACEHOLDER or path.read_bytes().strip():
+        if not _is_blank(path):
             self.read_file(path)

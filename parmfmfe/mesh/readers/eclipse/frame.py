@@ -43,7 +43,8 @@ def deck_frame(deck: Deck, unit: float | None, remarks: Remarks) -> Frame:
         lengths = np.linalg.norm(turned, axis=1)
         if abs(turned[0] @ turned[1]) < _MOST_SKEW * lengths.prod():
             axes[:2, :2] = turned / lengths[:, None]
-            origin[:2] = map_origin * (deck.map_unit[1] if deck.map_unit else unit)
+            # As in the simulators, the map is in metres unless it says otherwise, whatever the deck's unit system.
+            origin[:2] = map_origin * (deck.map_unit[1] if deck.map_unit else 1.0 if deck.length_unit else unit)
         else:
             remarks.warnings.append("MAPAXES is not honoured: its three points do not form a right angle.")
     return Frame(unit * axes, origin)

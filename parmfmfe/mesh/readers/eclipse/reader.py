@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians, tangled_cells
 from parmfmfe.element.matrices import determinants
 from parmfmfe.mesh.readers.eclipse import rock
 from parmfmfe.mesh.readers.eclipse.blocks import block_centred_grid
 from parmfmfe.mesh.readers.eclipse.columns import Columns, stack_columns
 from parmfmfe.mesh.readers.eclipse.deck import Deck, read_deck
+from parmfmfe.mesh.readers.eclipse.dents import straighten_dents
 from parmfmfe.mesh.readers.eclipse.frame import Frame, deck_frame
 from parmfmfe.mesh.readers.eclipse.grid import FACE_CORNERS, PillarGrid, corner_point_grid
 from parmfmfe.mesh.readers.eclipse.names import name_boundaries, name_regions
@@ -21,24 +23,23 @@ from parmfmfe.mesh.whole import WholeMesh
 
 PADDING = 1e-5
 
-_CHUNK_CELLS = 8192
 _PLACES_SHOWN = 3
 _FACE_NAMES = ("I-", "I+", "J-", "J+", "K-", "K+")
 
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """points: (vertices, 3), in metres. vertices: (cells, 8). index: (cells,), in the full grid of this shape."""
+    """points: (vertices, 3), in metres. pillar: (vertices,). vertices: (cells, 8). index: (cells,), within `shape`."""
 
     points: np.ndarray
+    pillar: np.ndarray
     vertices: np.ndarray
     index: np.ndarray
     shape: tuple[int, ...]
 
-    def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def corners(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield ranges of cells with their corners (cells, 8, 3), few enough to stay in the cache."""
-        for start in range(0, len(self.vertices), _CHUNK_CELLS):
-            chunk = slice(start, start + _CHUNK_CELLS)
+        for chunk in chunks(len(self.vertices), 2):
             yield chunk, self.points[self.vertices[chunk]]
 
     def describe(self, cell: int, face: int | None = None) -> str:
@@ -63,8 +64,8 @@ def read_eclipse(
     permeability_axes: "layers" turns PERMX, PERMY and PERMZ with each cell; "global" lays them along x, y and z.
     padding: the least thickness of a cell, as a share of the median one.
 
-    A cell's reference axes are i, j and k. A cell that is all padding has the `origin` of the cell above it, so that
-    a field never needs a value where the file has no rock.
+    A cell's reference axes are i, j and k. A cell that is all padding has the `origin` and the rock of the cell above
+    it. So it only thickens that cell a little, and a layer that has ended carries no flow on through its padding.
     """
     remarks = Remarks(Path(path))
     if permeability_axes not in ("layers", "global"):
@@ -79,24 +80,20 @@ def read_eclipse(
     number = number_cells(columns)
     cells = _place_cells(grid, columns, number_vertices(columns, number), frame, padding, remarks)
     del grid
-    _refuse_tangled(cells, remarks)
+    _mend_or_refuse_tangled(cells, remarks)
     walls = unmatched_faces(columns, number, cells.vertices)
     _account_for_walls(cells, walls, seal_faults, remarks)
 
     used = np.zeros(deck.shape, dtype=bool)
     used.flat[columns.index[columns.solid]] = True
-    bridge = columns.bridge[columns.kept]
     origin = np.take_along_axis(columns.index, columns.before, axis=0)[columns.kept]
     principal = rock.principal_permeabilities(deck.arrays, used, remarks)
-    permeability = porosity = None
+    permeability = None
     if principal is not None:
         permeability = _tensors(cells, principal[origin], permeability_axes)
-        beneath = np.take_along_axis(columns.index, columns.after, axis=0)[columns.bridge]
-        across = np.minimum(principal[origin[bridge], 2], principal[beneath, 2])
-        permeability[bridge] = rock.bridge_tensors(cells.points[cells.vertices[bridge]], across, padding)
-    if "PORO" in deck.arrays:
-        gross = rock.checked_array(deck.arrays, "PORO", used, remarks, highest=1)
-        porosity = (gross * rock.net_share(deck.arrays, used, remarks))[origin]
+        above = np.take_along_axis(number, columns.before, axis=0)[columns.bridge]
+        permeability[number[columns.bridge]] = permeability[above]
+    porosity = rock.porosities(deck.arrays, used, remarks)
     return WholeMesh(
         points=cells.points,
         cells=cells.vertices,
@@ -107,7 +104,7 @@ def read_eclipse(
         cell_data={name: values.ravel() for name, values in deck.arrays.items()},
         walls=walls,
         permeability=permeability,
-        porosity=porosity,
+        porosity=None if porosity is None else porosity[origin],
         grid_shape=deck.shape[::-1],
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
@@ -147,11 +144,10 @@ def _place_cells(
     least = max(padding * columns.thickness, np.finfo(float).eps * (1e4 * abs(levels).max() + 1e2 * extent))
     if opened := pad_pinch_outs(levels, vertices, columns, least):
         remarks.notes.append(
-            f"Pinch-outs in {counted(opened, 'cell')} were padded to a thickness of {least * metres:.2g} m. "
-            f"{np.count_nonzero(columns.bridge)} of them are all padding, and only join the cells above and below."
+            f"Pinch-outs in {counted(opened, 'cell')} were padded to a thickness of {least * metres:.2g} m."
         )
     points = frame.place(grid.positions(pillar, columns.direction * levels))
-    return _Cells(points, vertices, index, grid.depths.shape[:3])
+    return _Cells(points, pillar, vertices, index, grid.depths.shape[:3])
 
 
 def _tensors(cells: _Cells, principal: np.ndarray, axes: str) -> np.ndarray:
@@ -159,24 +155,39 @@ def _tensors(cells: _Cells, principal: np.ndarray, axes: str) -> np.ndarray:
     if axes == "global":
         return principal[..., None] * np.eye(3)
     tensors = np.empty((len(principal), 3, 3))
-    for chunk, corners in cells.chunks():
+    for chunk, corners in cells.corners():
         tensors[chunk] = rock.layer_tensors(corners, principal[chunk])
     return tensors
 
 
-def _refuse_tangled(cells: _Cells, remarks: Remarks) -> None:
+def _find_tangled(cells: _Cells) -> tuple[np.ndarray, int]:
+    """Return a mask (cells,), and the sign of the Jacobian in most cells."""
     tangled = np.empty(len(cells.index), dtype=bool)
     right_handed = np.empty_like(tangled)
-    for chunk, corners in cells.chunks():
+    for chunk, corners in cells.corners():
         tangled[chunk] = tangled_cells(corners)
         right_handed[chunk] = determinants(jacobians(corners, np.full((1, 3), 0.5)))[:, 0] > 0
     # A cell that is wholly inside out is sound by itself, but lies on top of its neighbours.
-    tangled |= right_handed != (right_handed.mean() >= 0.5)
+    usual = bool(right_handed.mean() >= 0.5)
+    return tangled | (right_handed != usual), 1 if usual else -1
+
+
+def _mend_or_refuse_tangled(cells: _Cells, remarks: Remarks) -> None:
+    tangled, handedness = _find_tangled(cells)
+    if not tangled.any():
+        return
+    shifts = np.linalg.norm(straighten_dents(cells.points, cells.vertices, cells.pillar, tangled, handedness), axis=1)
+    remarks.warnings.append(
+        f"The grid has {counted(tangled.sum(), 'cell')} with a dent or a straight angle in plan, starting with "
+        f"{cells.describe(int(tangled.argmax()))}. To make every cell convex, "
+        f"the reader shifted {counted(np.count_nonzero(shifts), 'pillar')} by up to {shifts.max():.2g} m."
+    )
+    tangled, _ = _find_tangled(cells)
     if tangled.any():
         places = "; ".join(cells.describe(cell) for cell in np.flatnonzero(tangled)[:_PLACES_SHOWN])
         raise remarks.error(
             f"the grid has {counted(tangled.sum(), 'tangled cell')}, starting with {places}. In such a cell the top "
-            "and bottom cross, or the pillars cross, coincide or form a dent. Mend it, or set its ACTNUM to 0"
+            "and bottom cross, or the pillars cross, coincide or form a deep dent. Mend it, or set its ACTNUM to 0"
         )
 
 

@@ -17,7 +17,7 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> ParmfmfeError:
-        return ParmfmfeError(f"{self.path}: {message}")
+        return ParmfmfeError(f"{self.path}: {message.rstrip('.')}.")
 
     def require(self, name: str, values: np.ndarray, valid: np.ndarray, rule: str) -> None:
         """Refuse the array `name` unless every cell is valid. values, valid: (nz, ny, nx)."""

@@ -9,7 +9,7 @@ from parmfmfe.mesh.readers.eclipse.remarks import Remarks, counted
 MILLIDARCY = 9.869233e-16
 
 
-def checked_array(
+def _checked_array(
     arrays: dict[str, np.ndarray], name: str, used: np.ndarray, remarks: Remarks, highest: float = 1e100
 ) -> np.ndarray:
     """Return an array as (nz * ny * nx,), once its values in the used cells (nz, ny, nx) are known to be sound."""
@@ -20,8 +20,21 @@ def checked_array(
     return np.where(used, values, 0.0).ravel()
 
 
-def net_share(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | float:
-    return checked_array(arrays, "NTG", used, remarks) if "NTG" in arrays else 1.0
+def _net_share(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | float:
+    return _checked_array(arrays, "NTG", used, remarks) if "NTG" in arrays else 1.0
+
+
+def porosities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+    """Return PORO times NTG as (nz * ny * nx,), or None if the deck has no PORO. used: (nz, ny, nx)."""
+    if "PORO" not in arrays:
+        return None
+    values = _checked_array(arrays, "PORO", used, remarks, highest=1) * _net_share(arrays, used, remarks)
+    if closed := np.count_nonzero(used.ravel() & (values == 0)):
+        remarks.warnings.append(
+            f"PORO or NTG is zero in {counted(closed, 'active cell')}. A simulator would drop such cells; here they "
+            "conduct as their permeability says. To drop them, set their ACTNUM to 0."
+        )
+    return values
 
 
 def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
@@ -32,9 +45,9 @@ def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, re
     if "PERMX" in missing:
         raise remarks.error("PERMX is missing, though PERMY or PERMZ is there. Give PERMX too")
     remarks.notes.extend(f"{name} is missing, so it equals PERMX." for name in missing)
-    net = net_share(arrays, used, remarks)
+    net = _net_share(arrays, used, remarks)
     along_i, along_j, along_k = (
-        checked_array(arrays, "PERMX" if name in missing else name, used, remarks) for name in PERMEABILITIES
+        _checked_array(arrays, "PERMX" if name in missing else name, used, remarks) for name in PERMEABILITIES
     )
     values = np.stack([net * along_i, net * along_j, along_k], axis=1)
     largest = values.max(axis=1, keepdims=True)
@@ -61,19 +74,6 @@ def layer_tensors(corners: np.ndarray, principal: np.ndarray) -> np.ndarray:
     least = principal.min(axis=1, keepdims=True)
     tensors = axes.transpose(0, 2, 1) @ ((principal - least)[..., None] * axes) + least[..., None] * np.eye(3)
     return (tensors + tensors.transpose(0, 2, 1)) / 2
-
-
-def bridge_tensors(corners: np.ndarray, permeability: np.ndarray, padding: float) -> np.ndarray:
-    """Return (cells, 3, 3) for cells that are all padding: they conduct along their pillars, and hardly sideways.
-
-    corners: (cells, 8, 3). permeability: (cells,).
-    With a sideways share r, the false flow along the layer goes as padding * r, and the false resistance where
-    pillars are not parallel as padding / r. The square root of the padding makes both vanish with it.
-    """
-    pillar = _direction(corners, 2)
-    sideways = np.sqrt(padding)
-    shape = sideways * np.eye(3) + (1 - sideways) * (pillar[:, :, None] * pillar[:, None, :])
-    return permeability[:, None, None] * shape
 
 
 def _direction(corners: np.ndarray, axis: int) -> np.ndarray:

@@ -7,29 +7,36 @@ from pathlib import Path
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.text import read_text
+from parmfmfe.text import excerpt, read_text
 
 # How `numbers` returns a value that the file leaves to its default. Infinity in the file itself is refused.
 DEFAULTED = -np.inf
+COMMA_HINT = " A comma separates values here; write decimals with a point."
+
+# Values (runs,), and how often each repeats (runs,), or None if none does.
+Runs = tuple[np.ndarray, np.ndarray | None]
 
 _CHUNK_CHARACTERS = 1 << 20
 _LONGEST_RECORD = 1000
 
-_KEYWORD = re.compile(r"^[^\S\n]*+([A-Za-z](?:\w|[+]|-(?!-))*+)(?=\s|--|/|$)", re.MULTILINE)
+# Atomic groups stand in for possessive ones, which overrun before Python 3.11.5.
+_KEYWORD = re.compile(r"^[^\S\n]*+([A-Za-z](?>(?:\w|[+]|-(?!-))*))(?=[\s/=]|--|$)", re.MULTILINE)
 _REST_IS_BLANK = re.compile(r"[^\S\n]*+(?:--|$)", re.MULTILINE)
+_SLASH_FOLLOWS = re.compile(r"[^\S\n]*+/")
+_SLASH_ON_LINE = re.compile(r"(?>(?:[^\n/-]|-(?!-))*)/")
+_WORD_FOLLOWS = re.compile(r"[^\S\n]*+\w")
 _DATA_FOLLOWS = re.compile(r"[^\S\n]*+[-+.\d'\"/]")
-_NUMBER_FOLLOWS = re.compile(r"(?:\s++|--.*+)*+[-+.\d]")
+_NUMBER_ON_NEXT_LINE = re.compile(r".*+(?>(?:\s++|--.*+)*)[-+.\d]")
 _COMMENT = re.compile(r"--.*")
 _SPACE = re.compile(r"\s")
-_GAP = r"(?:[\s,]++|--.*+)*+"
+_GAP = r"(?>(?:[\s,]++|--.*+)*)"
 _QUOTED = r"'(?P<single>[^'\n]*+)'|\"(?P<double>[^\"\n]*+)\""
-_ITEM = re.compile(rf"{_GAP}(?:{_QUOTED}|(?P<bare>(?:[^\s,/-]|-(?!-))++)|/)")
+_ITEM = re.compile(rf"{_GAP}(?:{_QUOTED}|(?P<bare>(?>(?:[^\s,/-]|-(?!-))+))|/)")
 # A file name without quotes may hold slashes.
-_FILE_NAME = re.compile(rf"{_GAP}(?:{_QUOTED}|(?P<bare>(?:[^\s/]|/(?![\s-]|\Z))++))")
+_FILE_NAME = re.compile(rf"{_GAP}(?:{_QUOTED}|(?P<bare>(?>(?:[^\s/]|/(?![\s-]|\Z))+)))")
 _REPEAT = re.compile(r"([0-9]{1,18})\*(.*)")
 _BARE_STAR = re.compile(r"\*(?!\S)")
 _LOOSE_STAR = re.compile(r"\*(?<![0-9]\*)")
-_WORD = re.compile(r"--.*|(?:[^\s,-]|-(?!-))++")
 _FORTRAN = str.maketrans("dD,", "ee ")
 
 
@@ -43,13 +50,13 @@ class Scanner:
         self.keyword = ""
         self._keyword_position = 0
 
-    def error(self, message: str, position: int | None = None) -> ParmfmfeError:
+    def error(self, message: str, position: int | None = None, lines_on: int = 0) -> ParmfmfeError:
         """Return an error about the current keyword, at its line unless a position is given."""
-        line = self.text.count("\n", 0, self._keyword_position if position is None else position) + 1
-        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword}: {message}")
+        line = self.text.count("\n", 0, self._keyword_position if position is None else position) + 1 + lines_on
+        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword}: {message.rstrip('.')}.")
 
     def keywords(self) -> Iterator[str]:
-        """Yield each word that starts a line and has nothing but data after it, in upper case.
+        """Yield each word that starts a line, in upper case.
 
         Whatever the caller does not read is passed over, so an unknown keyword needs no grammar.
         """
@@ -59,20 +66,33 @@ class Scanner:
             yield self.keyword
 
     def stands_alone(self) -> bool:
-        return _REST_IS_BLANK.match(self.text, self.position) is not None
+        return self._follows(_REST_IS_BLANK) or self._follows(_SLASH_FOLLOWS)
 
     def data_on_line(self) -> bool:
-        return _DATA_FOLLOWS.match(self.text, self.position) is not None
+        return self._follows(_DATA_FOLLOWS)
 
-    def number_follows(self) -> bool:
-        return _NUMBER_FOLLOWS.match(self.text, self.position) is not None
+    def slash_on_line(self) -> bool:
+        return self._follows(_SLASH_ON_LINE)
+
+    def skip_remark(self) -> bool:
+        """Pass over a remark on the keyword's line, as in "GRID =====", and say whether there is one.
+
+        A sentence that merely starts with a keyword, as in "Summary of the model", is none.
+        """
+        if self.data_on_line() or self.slash_on_line():
+            return False
+        capitals = self.text.startswith(self.keyword, self._keyword_position)
+        if self._follows(_WORD_FOLLOWS) and not capitals and not self._follows(_NUMBER_ON_NEXT_LINE):
+            return False
+        self.skip_line()
+        return True
 
     def skip_line(self) -> None:
         end = self.text.find("\n", self.position)
         self.position = len(self.text) if end < 0 else end + 1
 
     def skip_title(self) -> None:
-        if self.stands_alone():
+        if self._follows(_REST_IS_BLANK):
             self.skip_line()
         self.skip_line()
 
@@ -117,7 +137,7 @@ class Scanner:
         except ValueError:
             value = np.nan
         if not np.isfinite(value):
-            raise self.error(f"item {index + 1} of a record is {item[:40]!r}, not a number", self.position - 1)
+            raise self.error(f"item {index + 1} of a record is {excerpt(item, 40)}, not a number", self.position - 1)
         return value
 
     def numbers(self, expected: int, meaning: str, step: int = 0) -> np.ndarray:
@@ -125,53 +145,63 @@ class Scanner:
 
         Repeats are counted before they are expanded, so a huge repeat count allocates nothing.
         """
-        start, end = self.position, self._closing_slash()
-        body = self.text[start:end]
-        if "--" in body:
-            body = _COMMENT.sub("", body)
-        try:
-            runs = [_runs(chunk) for chunk in _chunks(body)]
-        except ValueError:
-            raise self._bad_number(start, end) from None
-        count = sum(len(values) if repeats is None else int(repeats.sum()) for values, repeats in runs)
+        end = self._closing_slash(len(self.text))
+        if end < 0:
+            raise self._truncated()
+        body = _COMMENT.sub("", self.text[self.position : end])
+        runs = _parse(body)
+        if runs is None:
+            raise self._bad_number(body)
+        count = _count(runs)
         if count != expected and not (step and 0 < count < expected and count % step == 0):
-            hint = " A comma separates values here; write decimals with a point." if "," in body else ""
+            hint = COMMA_HINT if "," in body else ""
             raise self.error(f"it has {count} values, but {meaning} needs {expected}.{hint}")
+        return self._expand(runs, end)
+
+    def numbers_if_any(self, expected: int) -> np.ndarray | None:
+        """Read a list of `expected` numbers, or return None and stay in place if anything else follows."""
+        following = _KEYWORD.search(self.text, self.position)
+        end = self._closing_slash(following.start() if following else len(self.text))
+        runs = _parse(_COMMENT.sub("", self.text[self.position : end])) if end >= 0 else None
+        return self._expand(runs, end) if runs and _count(runs) == expected else None
+
+    def _follows(self, pattern: re.Pattern[str]) -> bool:
+        return pattern.match(self.text, self.position) is not None
+
+    def _expand(self, runs: list[Runs], end: int) -> np.ndarray:
         self.position = end
         self.skip_line()
         return np.concatenate(
             [values if repeats is None else np.repeat(values, repeats.astype(np.int64)) for values, repeats in runs]
         )
 
-    def _closing_slash(self) -> int:
+    def _closing_slash(self, limit: int) -> int:
+        """Return the position of the next slash before `limit` that is not in a comment, or -1."""
         position = self.position
-        while (slash := self.text.find("/", position)) >= 0:
+        while position >= 0 and (slash := self.text.find("/", position, limit)) >= 0:
             line_start = max(self.text.rfind("\n", position, slash), position)
             if self.text.find("--", line_start, slash) < 0:
                 return slash
             position = self.text.find("\n", slash)
-            if position < 0:
-                break
-        raise self._truncated()
+        return -1
 
     def _truncated(self) -> ParmfmfeError:
         return self.error("the file ends before the closing /. It is truncated, or the / is missing")
 
-    def _bad_number(self, start: int, end: int) -> ParmfmfeError:
+    def _bad_number(self, body: str) -> ParmfmfeError:
         """Find the first word that is no number, by halving the text that holds one."""
-        while end - start > 200:
-            middle = self.text.find("\n", (start + end) // 2, end - 1)
-            if middle < 0:
-                break
-            if _are_numbers(self.text[start:middle]):
-                start = middle
+        start, end = 0, len(body)
+        while space := _SPACE.search(body, (start + end) // 2, end - 1) or _SPACE.search(body, start, end - 1):
+            if _parse(body[start : space.end()]) is None:
+                end = space.end()
             else:
-                end = middle
-        word = next((match for match in _WORD.finditer(self.text, start, end) if not _are_numbers(match[0])), None)
-        hint = "Write a number, or count*number; if it is the next keyword, the / before it is missing"
-        if word is None:
-            return self.error(f"its values are not all numbers. {hint}")
-        return self.error(f"{word[0][:40]!r} is not a finite number. {hint}", word.start())
+                start = space.end()
+        return self.error(
+            f"{excerpt(body[start:end].strip(), 40)} is not a finite number. Write a number, or count*number; "
+            "if it is the next keyword, the / before it is missing",
+            self.position,
+            lines_on=body.count("\n", 0, start),
+        )
 
 
 def _chunks(body: str) -> Iterator[str]:
@@ -184,16 +214,20 @@ def _chunks(body: str) -> Iterator[str]:
         start = end
 
 
-def _are_numbers(text: str) -> bool:
+def _parse(body: str) -> list[Runs] | None:
+    """Return the runs of a text without comments, or None if it holds anything but numbers."""
     try:
-        _runs(_COMMENT.sub("", text))
+        return [_runs(chunk) for chunk in _chunks(body)]
     except ValueError:
-        return False
-    return True
+        return None
 
 
-def _runs(text: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the values (runs,) and how often each repeats (runs,), or None if none does. Raises ValueError."""
+def _count(runs: list[Runs]) -> int:
+    return sum(len(values) if repeats is None else int(repeats.sum()) for values, repeats in runs)
+
+
+def _runs(text: str) -> Runs:
+    """Raises ValueError unless every word is a number, count*number or count*."""
     text = text.translate(_FORTRAN)
     stars = text.count("*")
     defaults = 0
