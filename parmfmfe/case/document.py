@@ -80,6 +80,11 @@ def is_array(value: Any) -> bool:
     return hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type)
 
 
+def is_meshio(value: Any) -> bool:
+    """Tell whether a value is a meshio.Mesh, without importing meshio."""
+    return hasattr(value, "points") and hasattr(value, "cells")
+
+
 def _prefixes(keys: Keys) -> list[Keys]:
     folded = tuple(key.lower() for key in keys)
     return [folded[:length] for length in range(len(keys), 0, -1)]
@@ -114,6 +119,7 @@ def _override(table: dict[str, Any], overrides: Sequence[str]) -> frozenset[Keys
             parts = tuple(part.strip() for part in key.split("."))
         if not all(parts) or len(parts) > MAX_CASE_DEPTH:
             raise ParmfmfeError(f"{place}: the key must be names joined by dots, such as solver.tolerance.")
+        _expand_mesh(table)
         parent = table
         for depth, part in enumerate(parts[:-1], start=1):
             parent = parent.setdefault(_existing(part, parent), {})
@@ -121,7 +127,15 @@ def _override(table: dict[str, Any], overrides: Sequence[str]) -> frozenset[Keys
                 raise ParmfmfeError(f"{place}: {'.'.join(parts[:depth])} is not a table. Set it as a whole.")
         parent[_existing(parts[-1], parent)] = _plain(parse_value(parts[-1], value.strip()), place)
         paths.add(_prefixes(parts)[0])
+    _expand_mesh(table)
     return frozenset(paths)
+
+
+def _expand_mesh(table: dict[str, Any]) -> None:
+    """Spell out mesh = FILE as a table, whose other keys an override can then set."""
+    key = _existing("mesh", table)
+    if isinstance(table.get(key), str) or is_meshio(table.get(key)):
+        table[key] = {"file": table[key]}
 
 
 def _existing(key: str, table: Mapping[str, Any]) -> str:

@@ -67,7 +67,7 @@ def _plan(expressions: tuple[Expression, ...]) -> _Plan:
 
 
 def _without_small_powers(expressions: Sequence[Expression]) -> list[Expression]:
-    """Rewrite small whole powers as products, which are many times faster than `pow`."""
+    """Rewrite small whole powers as products, and the half as a root, which are many times faster than `pow`."""
     rewritten: dict[Expression, Expression] = {}
     for node in operands_first(expressions):
         operands = [rewritten[operand] for operand in node.operands]
@@ -75,6 +75,8 @@ def _without_small_powers(expressions: Sequence[Expression]) -> list[Expression]
         if exponent is not None and exponent.is_integer() and abs(exponent) <= _LARGEST_MULTIPLIED_POWER:
             product = _product(operands[0], int(abs(exponent)))
             rewritten[node] = product if exponent > 0 else 1 / product
+        elif exponent == 0.5:
+            rewritten[node] = apply("sqrt", operands[0])
         else:
             rewritten[node] = apply(node.operation, *operands) if operands else node
     return [rewritten[expression] for expression in expressions]

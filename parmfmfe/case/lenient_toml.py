@@ -6,11 +6,14 @@ from typing import Any
 
 from parmfmfe.case.numerals import UNSIGNED, to_float, with_plain_signs
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.limits import MAX_CASE_DEPTH
 from parmfmfe.text import excerpt
 
 _NAME = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _KEY = rf"{_NAME}(?:[ \t]*+\.[ \t]*+{_NAME})*+"
 _HEADER_OR_KEY = re.compile(rf"\s*+(?:\[\[?\s*+({_KEY})\s*+\]\]?\s*+(?:#.*)?$|({_KEY})\s*+=)")
+# The time and memory that tomllib takes for a dotted key grow as the square of its length.
+_DEEP_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_NAME}[ \t]*+\.[ \t]*+){{{MAX_CASE_DEPTH}}}", re.MULTILINE)
 _FILE_NAME = re.compile(r'(?i)(\bfile"?[ \t]*+=[ \t]*+")([^"\n]*+)(?=")')
 _BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 # The first group is what must stay as it is: strings and comments.
@@ -28,6 +31,8 @@ _TOML_ERRORS = (ValueError, RecursionError)  # a plain ValueError is an integer 
 
 def parse_toml(text: str, label: str) -> dict[str, Any]:
     """Return the tables of a TOML text."""
+    if _DEEP_KEY.search(text):
+        raise ParmfmfeError(f"{label}: a key has more than {MAX_CASE_DEPTH} parts, which is the limit.")
     # In "data\new.txt" TOML would find a line break, so file names are mended even where the text is valid.
     text = _FILE_NAME.sub(lambda match: match[1] + _BACKSLASH.sub("/", match[2]), text)
     try:

@@ -4,6 +4,7 @@ import itertools
 import math
 from typing import Any
 
+from parmfmfe.case.document import is_meshio
 from parmfmfe.case.fields import Scope, read_formula
 from parmfmfe.case.model import Box, EvenAxis, MeshSettings
 from parmfmfe.case.section import Entry, Section
@@ -15,8 +16,6 @@ def read_mesh_settings(case: Section, transient: bool) -> tuple[MeshSettings, Sc
     """Return [mesh], and the scope that it gives to the case's fields."""
     if "mesh" not in case:
         raise case.entry.error('the case has no [mesh]. Add one, with file = "..." or cells = [10, 10].')
-    if isinstance(case["mesh"].value, str) or _is_meshio(case["mesh"].value):
-        case.entry.value["mesh"] = {"file": case["mesh"].value}
     mesh = case.section("mesh")
     unit = mesh["unit"].unit(LENGTH) if "unit" in mesh else None
     source = _read_source(mesh, unit or 1.0)
@@ -42,10 +41,6 @@ def read_mesh_settings(case: Section, transient: bool) -> tuple[MeshSettings, Sc
     return settings, scope
 
 
-def _is_meshio(value: Any) -> bool:
-    return hasattr(value, "points") and hasattr(value, "cells")
-
-
 def _read_source(mesh: Section, scale: float) -> Any:
     form = mesh.one_of("file", "cells", "axes")
     if form is None:
@@ -57,7 +52,7 @@ def _read_source(mesh: Section, scale: float) -> Any:
     if form == "axes":
         axes = mesh["axes"].items("2 or 3 lists of coordinates, one for each direction", (2, 3))
         return Box(tuple(_read_axis(axis, name, scale) for axis, name in zip(axes, "xyz", strict=False)))
-    return mesh["file"].value if _is_meshio(mesh["file"].value) else mesh.file()
+    return mesh["file"].value if is_meshio(mesh["file"].value) else mesh.file()
 
 
 def _read_even_box(mesh: Section, scale: float) -> Box:

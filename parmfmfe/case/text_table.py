@@ -1,27 +1,16 @@
-"""Split text into a heading and rows of cells, whatever separates them."""
+"""Split text into rows of cells, whatever separates them."""
 
 import csv
-import re
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, compress, islice
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.case.numerals import UNSIGNED, with_plain_signs
+from parmfmfe.case import text_form
+from parmfmfe.case.numerals import with_plain_signs
 from parmfmfe.case.text_numbers import parse_cells
 from parmfmfe.errors import ParmfmfeError
-
-_NUMBER = re.compile(rf"[+-]?(?:{UNSIGNED}(?:[+-][0-9]{{3}})?|nan|inf|infinity)", re.IGNORECASE)
-_COMMENT_MARK = r"(?:#(?![A-Z/]+[!?0A]\b|[A-Z]+[!?])|%|//|--|!)"  # but #N/A and #DIV/0! are a spreadsheet's errors
-_COMMENT = re.compile(rf'(?:^"?|[ \t]){_COMMENT_MARK}.*', re.MULTILINE)
-_STARTS_COMMENT = re.compile(rf'\s*"?{_COMMENT_MARK}+')
-_WORD = re.compile(r"""[^\s,;"']+""")
-_NAME = re.compile(r'"[^"]*"|\S+(?: +[(\[][^)\]]{0,40}[)\]])?')
-# A comma that cannot mark decimals: it lacks a digit on one side, or another is in the same word.
-_SEPARATING_COMMA = re.compile(r",(?:(?<![0-9],)|(?![0-9])|[^\s,]*+,)")
-_HEADING_LINES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +18,13 @@ class Table:
     """The rows of a text that are not blank.
 
     cells: row after row. widths, lines: (rows,), the number of cells in each and its line in the file.
-    names: one for each column, or none. delimiter: None for white space.
+    names: one for each column, or none. delimiter: None for white space. numeric: the columns with numbers.
     """
 
     path: Path
     names: list[str]
     delimiter: str | None
+    numeric: set[int]
     cells: list[str]
     widths: np.ndarray
     lines: np.ndarray
@@ -69,101 +59,35 @@ class Table:
         return parse_cells(self.path, cells, self.lines, self.delimiter)
 
 
-def split_table(path: Path, text: str, count: int | None) -> Table:
-    """Return the table in a text. count: how many numbers are wanted, or None if a column is."""
-    lines = with_plain_signs(text).split("\n")
-    first = _first_row(path, lines)
-    heading = [_STARTS_COMMENT.sub("", line, 1) if _STARTS_COMMENT.match(line) else line for line in lines[:first]]
-    body = "\n".join(lines[first:])
-    if any(mark in body for mark in ("#", "%", "//", "--", "!")):
-        body = _COMMENT.sub("", body)
-    delimiter = _find_delimiter(body, heading, count)
+def split_table(path: Path, text: str, count: int, key: str | None) -> Table:
+    """Return the table in a text. What is wanted settles doubts: the column `key`, or else `count` numbers."""
+    text = with_plain_signs(text)
+    lines = text_form.plain_lines(text)
+    sample = text_form.sample_rows(lines)
+    if not sample:
+        raise ParmfmfeError(f"{path}: the file has no row of numbers. It must have a value for each cell.")
+    delimiter = text_form.find_delimiter(sample)
+    names = text_form.gslib_names(lines)
+    numeric = text_form.numeric_columns(sample, delimiter)
+    first = 2 + len(names) if names else text_form.find_first_row(lines, delimiter, numeric)
+    heading = text.split("\n", first)[:first]  # with its comments, since numpy.savetxt puts the names in one
+    if delimiter == "," and not text_form.commas_separate("\n".join(lines[first:]), heading, None if key else count):
+        delimiter = None
+        numeric = text_form.numeric_columns(sample, delimiter)
+
     # Spreadsheets pad rows with empty cells.
-    lines = [line.rstrip(f" \t{delimiter or ''}") for line in body.split("\n")]
+    padding = f" \t\f\v{delimiter or ''}"
+    lines = [line.rstrip(padding) for line in lines[first:]]
     filled = np.fromiter(map(bool, lines), bool, len(lines))
-    lines = list(compress(lines, filled))
-    quoted = '"' in body
+    lines, numbers = list(compress(lines, filled)), np.flatnonzero(filled) + first + 1
+    quoted = '"' in text
     try:
-        widths = np.fromiter(map(len, _rows(lines, delimiter, quoted)), int)
-        cells = list(chain.from_iterable(_rows(lines, delimiter, quoted)))
-        if len(widths) != len(lines) or not cells:
-            raise csv.Error
-        names = _find_names(heading, delimiter, int(widths[:_HEADING_LINES].max()))
-    except csv.Error:
-        raise ParmfmfeError(f"{path}: a quotation mark is not closed on its line. Close or remove it.") from None
-    return Table(path, names, delimiter, cells, widths, np.flatnonzero(filled) + first + 1)
-
-
-def _first_row(path: Path, lines: list[str]) -> int:
-    """Return the first line that is all numbers, or that has numbers where the next line has them."""
-    filled = ((index, line) for index, line in enumerate(lines) if not _STARTS_COMMENT.match(line))
-    words = ((index, _WORD.findall(_COMMENT.sub("", line[:2000]))) for index, line in filled if _WORD.search(line))
-    previous, was_mixed = 0, False
-    for index, row in islice(words, _HEADING_LINES):
-        numeric = [bool(_NUMBER.fullmatch(word)) for word in row]
-        if was_mixed and any(numeric) and not all(numeric) and _are_alike(lines[previous], lines[index]):
-            return previous
-        if row and all(numeric):
-            return index
-        previous, was_mixed = index, any(numeric)
-    if was_mixed:
-        return previous
-    raise ParmfmfeError(f"{path}: the file has no row of numbers. It must have a value for each cell.")
-
-
-def _are_alike(line: str, other: str) -> bool:
-    """Tell whether two lines that mix words and numbers are rows of a table, and not lines of a title."""
-    for separator in (";", "\t", ",", None):
-        patterns = [
-            [bool(_NUMBER.fullmatch(cell.strip(' "').replace(",", "."))) for cell in row]
-            for row in _rows([line[:2000].replace('"', ""), other[:2000].replace('"', "")], separator, False)
-        ]
-        if patterns[0] == patterns[1] and any(patterns[0]):
-            return separator is not None or sum(patterns[0]) >= len(patterns[0]) / 2
-    return False
-
-
-def _find_delimiter(body: str, heading: list[str], count: int | None) -> str | None:
-    bare = re.sub(r'"[^"\n]*"', "0", body) if '"' in body else body
-    if ";" in bare:
-        return ";"
-    if "\t" in bare and not re.search(r"[0-9] +[-+.0-9]|,\t", bare[:10_000]):
-        return "\t"
-    if "," not in bare:
-        return None
-    if "." in bare or _SEPARATING_COMMA.search(bare):
-        return ","
-    # Each "1,5" is either one number or two.
-    words, commas = len(bare.split()), bare.count(",")
-    rows = sum(1 for line in bare.split("\n") if line.strip())
-    if words == count or commas != rows or words != rows:
-        named_pair = words == rows == commas and len(_find_names(heading, ",", 2)) == 2 and ", " not in heading[-1]
-        return "," if named_pair else None
-    if count is None and not _find_names(heading, ",", 2) and _find_names(heading, None, 1):
-        return None
-    return "," if count is None or 2 * words == count else None
-
-
-def _rows(lines: Iterable[str], delimiter: str | None, quoted: bool) -> Iterator[list[str]]:
-    if not quoted:
-        return (line.split(delimiter) for line in lines)
-    if delimiter is None:
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter or " ", skipinitialspace=True)
-
-
-def _find_names(heading: list[str], delimiter: str | None, width: int) -> list[str]:
-    """Return the last line of the heading that has a name for each column, passing over a row of units."""
-    for line in reversed(heading):
-        line = line.rstrip(f" \t{delimiter or ''}")
-        if width == 1:
-            names = [line]
-        elif delimiter:
-            names = next(_rows([line], delimiter, True), [])
-        else:
-            names = _NAME.findall(line)
-        names = [name.strip(" \t\"'") for name in names]
-        named = any(name and name[0] not in "([-=" for name in names)
-        if named and (len(names) == width or (delimiter and len(names) > width)):
-            return names
-    return []
+        widths = np.fromiter(map(len, text_form.split_rows(lines, delimiter, quoted)), int)
+        cells = list(chain.from_iterable(text_form.split_rows(lines, delimiter, quoted)))
+        names = names or text_form.find_names(heading, delimiter, int(np.bincount(widths).argmax()), key or "")
+    except csv.Error as error:
+        raise ParmfmfeError(f"{path}: a cell is too long ({error}). Look for a stray quotation mark.") from None
+    if len(widths) != len(lines):
+        row = next((row for row, line in enumerate(lines) if line.count('"') % 2), 0)
+        raise ParmfmfeError(f"{path}, line {numbers[row]}: a quotation mark is not closed on its line. Close it.")
+    return Table(path, names, delimiter, numeric, cells, widths, numbers)

@@ -7,12 +7,12 @@ import numpy as np
 
 from parmfmfe.case.keyword_values import is_keyword_file, read_keyword
 from parmfmfe.case.layout import Layout
+from parmfmfe.case.text_form import bare_name
 from parmfmfe.case.text_table import Table, split_table
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.text import choose, read_text
 
 _BLOCK = re.compile(r"block *([1-9][0-9]{0,8})", re.IGNORECASE)
-_UNIT_IN_NAME = re.compile(r" *[(\[].*")
 _TENSOR_ENDINGS = {
     2: "x y",
     3: "x y z",
@@ -28,13 +28,13 @@ def read_text_values(path: Path, key: str | None, layout: Layout) -> np.ndarray:
         return read_keyword(path, text, key, layout)
     block = _BLOCK.fullmatch(key or "")
     if key is not None and not block:
-        table = split_table(path, text, None)
+        table = split_table(path, text, layout.count, key)
         return _columns(table, [_find_column(table, key)], layout)[:, 0]
-    table = split_table(path, text, layout.count)
+    table = split_table(path, text, layout.count, None)
     if block:
         return _block(table, int(block[1]), layout)
     if table.width > 1 and table.rows == layout.count:
-        return _tensor(table, layout)
+        return _unnamed_columns(table, layout)
     return _run(table, layout)
 
 
@@ -65,17 +65,20 @@ def _block(table: Table, number: int, layout: Layout) -> np.ndarray:
     return values.reshape(blocks, -1)[number - 1]
 
 
-def _tensor(table: Table, layout: Layout) -> np.ndarray:
-    """Return every column, if together they can be nothing but a diagonal or a tensor for each cell."""
-    if table.width in layout.components:
-        endings = _TENSOR_ENDINGS.get(table.width, "").split()
-        names = [_UNIT_IN_NAME.sub("", name).lower() for name in table.names]
-        stems = {name.rstrip("xyz") for name in names}
-        if not names or (len(stems) == 1 and stems != {""} and all(map(str.endswith, names, endings))):
-            values = _columns(table, list(range(table.width)), layout)
-            numbers_the_cells = values[0, 0] in (0, 1) and layout.count > 1 and (np.diff(values[:, 0]) == 1).all()
-            if names or not numbers_the_cells:
-                return values
+def _unnamed_columns(table: Table, layout: Layout) -> np.ndarray:
+    """Return the only column of numbers, or else all, if they can be nothing but a diagonal or a tensor."""
+    names = list(map(bare_name, table.names))
+    # pandas writes its row numbers under an empty name.
+    columns = [column for column in sorted(table.numeric) if names[column : column + 1] != [""]]
+    endings = _TENSOR_ENDINGS.get(len(columns), "").split()
+    stems = {name.rstrip("xyz") for name in names}
+    named_as_tensor = len(stems) == 1 and stems != {""} and all(map(str.endswith, names, endings))
+    is_tensor = len(columns) == table.width and table.width in layout.components and (named_as_tensor or not names)
+    if is_tensor or (names and len(columns) == 1):
+        values = _columns(table, columns, layout)
+        numbers_the_cells = values[0, 0] in (0, 1) and layout.count > 1 and (np.diff(values[:, 0]) == 1).all()
+        if named_as_tensor or not numbers_the_cells:
+            return values
     example = f'"{table.names[-1]}"' if table.names else table.width
     listed = f" ({', '.join(table.names[:20])})" if table.names else ""
     raise ParmfmfeError(f"{table.path} has {table.width} columns{listed}. Choose one, as in key = {example}.")
@@ -92,9 +95,9 @@ def _find_column(table: Table, key: str) -> int:
             f'{table.path} has no row of names for its {table.width} column(s), in which to find "{key}". '
             "Add one, or give the column's number as the key."
         )
-    in_full = key.strip().casefold() in map(str.casefold, table.names) or _UNIT_IN_NAME.search(key)
-    names = table.names if in_full else [_UNIT_IN_NAME.sub("", name) for name in table.names]
-    return names.index(choose(table.path, "column", key, names))
+    alike = [name for name in table.names if bare_name(name) == key.strip().casefold()]
+    chosen = alike[0] if len(alike) == 1 else key
+    return table.names.index(choose(table.path, "column", chosen, table.names))
 
 
 def _columns(table: Table, columns: list[int], layout: Layout) -> np.ndarray:

@@ -129,7 +129,8 @@ def apply(operation: str, *arguments: Expression | float) -> Expression:
     variables = frozenset().union(*(operand.variables for operand in operands))
     has_jumps = operation in _JUMPS or any(operand.has_jumps for operand in operands)
     # A key that held the operands themselves would free a deep tree recursively.
-    key = (operation, *map(id, operands))
+    identities = [id(operand) for operand in operands]
+    key = (operation, *(sorted(identities) if operation in ("add", "multiply") else identities))
     return _LIVE.setdefault(key, Expression(operation, operands, None, variables, has_jumps))
 
 
@@ -188,4 +189,21 @@ def _fold(operation: str, operands: tuple[Expression, ...]) -> Expression | None
             return last * first
         case ("multiply", float(), None) if last.operation == "multiply" and last.operands[0].constant is not None:
             return (first * last.operands[0]) * last.operands[1]
+    return _move_sign(operation, first, last)
+
+
+def _move_sign(operation: str, a: Expression, b: Expression) -> Expression | None:
+    """Lift a minus sign out of a product, until a sum takes it in. This saves operations and changes no digit."""
+    negated_a, negated_b = (x.operation == "multiply" and x.operands[0].constant == -1 for x in (a, b))
+    match operation:
+        case "add" if negated_b:
+            return a - -b
+        case "add" if negated_a:
+            return b - -a
+        case "subtract" if negated_b:
+            return a + -b
+        case "multiply" if negated_a:
+            return -(-a * b)
+        case "multiply" if negated_b:
+            return -(a * -b)
     return None
