@@ -40,7 +40,7 @@ class Job:
 def _solve(job: Job) -> None:
     from parmfmfe.output.outcome import write_outcome
     from parmfmfe.studies.model import build_grid, build_system
-    from parmfmfe.studies.steady import run_steady
+    from parmfmfe.studies.run import run_case
 
     case, terminal = job.case, job.terminal
     if job.arguments.resume and case.time is None:
@@ -48,7 +48,7 @@ def _solve(job: Job) -> None:
     folder = job.output_folder()
     system = build_system(build_grid(job.comm, case, terminal), case, terminal)
     try:
-        outcome = run_steady(system, terminal)
+        outcome = run_case(system, terminal, folder, job.arguments.resume)
     except NotConvergedError as error:
         if job.arguments.json:
             job.report({"format_version": SUMMARY_FORMAT, "solver": error.solver}, "")

@@ -23,6 +23,8 @@ def run_example(name: str | None) -> int:
         for path in files:
             Path(path.name).write_bytes(path.read_bytes())
     except OSError as error:
-        raise ParmfmfeError(f"{error.filename}: cannot copy the example: {error.strerror}. Use another folder.") from None
+        raise ParmfmfeError(
+            f"{error.filename}: cannot copy the example: {error.strerror}. Use another folder."
+        ) from None
     print(f"Wrote {', '.join(path.name for path in files)}. Solve it with: parmfmfe {case.name}")
     return 0

@@ -94,7 +94,10 @@ def _transport_sections(case: Case, transport: dict[str, Any]) -> list[str]:
         if transport.get(key) is not None
     ]
     particles = (
-        (str(n), f"{each['exit']} after {quantity(case, 'time', each['time'])}, at {quantity(case, 'length', each['end'])}")
+        (
+            str(n),
+            f"{each['exit']} after {quantity(case, 'time', each['time'])}, at {quantity(case, 'length', each['end'])}",
+        )
         for n, each in enumerate(transport.get("particles", []), 1)
     )
     return section("Transport", totals) + section("Particles", particles)
@@ -114,7 +117,9 @@ def convergence_line(row: dict[str, Any]) -> str:
 
 def check_report(label: str, result: dict[str, Any]) -> str:
     quality = result["quality"]
-    extent = ", ".join(f"{axis} {low:.9g} to {high:.9g}" for axis, low, high in zip("xyz", *result["extent"], strict=False))
+    extent = ", ".join(
+        f"{axis} {low:.9g} to {high:.9g}" for axis, low, high in zip("xyz", *result["extent"], strict=False)
+    )
     lines = [
         f"{label}: {_plural(result['cells'], 'cell')} in {result['dimension']}D, all valid",
         f"Volume {result['volume']:.10g}; {extent}",

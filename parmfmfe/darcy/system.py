@@ -97,7 +97,9 @@ class DarcySystem:
 
     def outflows(self, velocity: np.ndarray) -> np.ndarray:
         """Return the flow out through each of the `outer` faces that this rank owns, which come first. Not collective."""
-        cells, faces = (each[: np.searchsorted(self.outer.cells, self.mesh.owned)] for each in (self.outer.cells, self.outer.faces))
+        cells, faces = (
+            each[: np.searchsorted(self.outer.cells, self.mesh.owned)] for each in (self.outer.cells, self.outer.faces)
+        )
         normal = velocity[cells[:, None], faces[:, None] // 2, self.element.face_nodes[faces]]
         return (2 * (faces % 2) - 1) * (normal @ self.element.face_weights)
 

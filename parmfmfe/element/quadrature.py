@@ -53,11 +53,10 @@ def trapezoid(intervals: int, dimension: int) -> Rule:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """The rules for what the method leaves open: data, postprocessing and error norms."""
+    """The rules for what the method leaves open: data and error norms."""
 
     source: Rule
     boundary: Rule
-    postprocessing: Rule
     error: Rule
 
 
@@ -67,12 +66,10 @@ def choose_rules(name: str, order: int, dimension: int) -> Rules:
         return Rules(
             source=lobatto(order + 1, dimension),
             boundary=gauss(order, dimension - 1),
-            postprocessing=gauss(order + 1, dimension),
             error=trapezoid(order + 2, dimension),
         )
     return Rules(
         source=gauss(order + 1, dimension),
         boundary=gauss(order + 2, dimension - 1),
-        postprocessing=gauss(order + 1, dimension),
         error=gauss(order + 2, dimension),
     )

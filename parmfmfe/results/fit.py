@@ -41,7 +41,9 @@ def fit_kernel(
                             at = (o * pairs + pair) * inner + i
                             total = load(target, at) if is_last and term else zeros()
                             for point in range(line):
-                                total = total + spread(table[pair, point]) * load(source, (o * line + point) * inner + i)
+                                total = total + spread(table[pair, point]) * load(
+                                    source, (o * line + point) * inner + i
+                                )
                             store(target, at, total)
                 source, outer, inner = target, outer // line, inner * pairs
 

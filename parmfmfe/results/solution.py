@@ -10,10 +10,14 @@ from parmfmfe.darcy.rock import CellMap
 from parmfmfe.darcy.system import DarcySystem
 from parmfmfe.element.matrices import adjugates, empty_stack, multiply, solve_lower, transform, transpose
 from parmfmfe.element.polynomials import legendre_basis
+from parmfmfe.element.quadrature import Rule, gauss
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.solvers.flow import Flow
 
 Cells = np.ndarray | slice
+# In a cell that conducts this much better one way than another, K^-1 would magnify the curl bubbles of the strong
+# flow into a false gradient. There the postprocessing uses the Lobatto nodes, at which the bubbles vanish.
+LOPSIDED = 300.0
 
 
 class Solution:
@@ -64,12 +68,21 @@ class Solution:
     @cached_property
     def pressure_modes(self) -> np.ndarray:
         """The system's unknown, postprocessed, in Legendre polynomials of degree k: (owned, (k+1)^d)."""
-        return self.postprocess(np.arange(self.system.mesh.owned))
+        element, owned, subgrid = self.system.element, self.system.mesh.owned, self.system.subgrid
+        conductance = subgrid.conductance[:owned]
+        is_lopsided = conductance.max(axis=1) > LOPSIDED * conductance.min(axis=1) * subgrid.alignment[:owned]
+        modes = np.empty((owned, element.node_count))
+        for chosen, rule in (
+            (~is_lopsided, gauss(element.order + 1, element.dimension)),
+            (is_lopsided, element.lobatto),
+        ):
+            if chosen.any():
+                modes[chosen] = self._postprocess(np.flatnonzero(chosen), rule)
+        return modes
 
-    def postprocess(self, cells: np.ndarray) -> np.ndarray:
+    def _postprocess(self, cells: np.ndarray, rule: Rule) -> np.ndarray:
         """Solve (grad p*, grad q) = -(viscosity K^-1 u, grad q) in some cells, with the mean of p* that of p."""
         system, element = self.system, self.system.element
-        rule = system.rules.postprocessing
         fit = GradientFit(element.order, rule)
         values = legendre_basis(element.order, rule.points)[:, 1:]
         slopes = [legendre_basis(element.order, rule.points, axis)[:, 1:] for axis in range(element.dimension)]

@@ -34,7 +34,9 @@ def convergence_rows(
         for level in range(levels):
             row = _solve(comm, replace(case, order=order, mesh=replace(case.mesh, refine=level)), progress)
             errors = row["errors"]
-            rates = {name: math.log2(before[name] / e) if e and before.get(name) else None for name, e in errors.items()}
+            rates = {
+                name: math.log2(before[name] / e) if e and before.get(name) else None for name, e in errors.items()
+            }
             yield row | {"rates": rates}
             before = errors
 

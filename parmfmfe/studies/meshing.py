@@ -54,7 +54,9 @@ def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
         if comm.rank == 0:
             from parmfmfe.mesh.readers import read_mesh
 
-            whole = slice_whole(read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label)
+            whole = slice_whole(
+                read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label
+            )
     return share_from_first(comm, whole)
 
 
