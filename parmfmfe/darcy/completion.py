@@ -45,10 +45,10 @@ def complete_wells(rock: Rock, element: Element, topology: Topology) -> Connecti
     _require_room(rock, pieces, widest, resistance)
 
     # Radial flow divides between the cells around a well as their angles times their mobilities.
-    flows = around.shares * np.sqrt(np.linalg.det(sections.mobility))
-    mobility = around.total(flows)
-    weights = (flows / mobility[contacts.piece])[:, None] * (volumes @ element.pressure_basis(rule.points))
-    index = around.angle * mobility * pieces.length / resistance
+    mobility, angles = np.sqrt(np.linalg.det(sections.mobility)), sections.angles()
+    index = around.angle * around.total(angles * mobility) / around.total(angles) * pieces.length / resistance
+    shares = mobility / around.total(mobility)[contacts.piece]
+    weights = shares[:, None] * (volumes @ element.pressure_basis(rule.points))
     return Connections(pieces.well, index, _datums(rock, pieces), contacts.piece, contacts.cell, weights)
 
 

@@ -11,6 +11,8 @@ MEAN_DISTANCE = 0.2235
 SECOND_ORDER_DISTANCE = 0.220
 # Peaceman's radius over the diagonal of a rectangle.
 PEACEMAN = np.exp(-np.euler_gamma) / 4
+# How the overlap of the gains from doubling both sides grows with -ln(sine of their angle): a fit, down to 10 degrees.
+SKEW_OVERLAP = 0.38
 
 
 def _square_roots(tensors: np.ndarray) -> np.ndarray:
@@ -60,11 +62,12 @@ def grid_correction(order: int, edges: np.ndarray, doubled: np.ndarray) -> np.nd
         return np.zeros(len(edges))
     if order == 2:
         return np.log(SECOND_ORDER_DISTANCE / MEAN_DISTANCE) / (1 + doubled).prod(axis=1) ** 2
-    # The Green's function of the nine-point stencil gives Peaceman's formula, with a cell's heights for its sides.
-    heights = np.abs(np.linalg.det(edges))[:, None] / np.linalg.norm(edges, axis=1)[:, ::-1]
-    ratios = heights[:, ::-1] / heights
+    # The Green's function of the nine-point stencil gives Peaceman's formula at any skew, and the gain of a second cell.
+    sides = np.linalg.norm(edges, axis=1)
+    ratios = sides[:, ::-1] / sides
     gains = doubled * np.arctan(ratios) / ratios
-    gain = np.where(doubled.all(axis=1), (gains.sum(axis=1) + 1) / 2, gains.sum(axis=1))
+    skew = np.log(sides.prod(axis=1) / np.abs(np.linalg.det(edges)))
+    gain = gains.sum(axis=1) - doubled.all(axis=1) * (gains.sum(axis=1) - 1) / 2 * (1 + SKEW_OVERLAP * skew)
     block = edges * (1 + doubled[:, None])
     exact = mean_distance(block @ block.swapaxes(1, 2) / 12)
-    return np.log(PEACEMAN * np.linalg.norm(heights, axis=1) / exact) + gain
+    return np.log(PEACEMAN * np.linalg.norm(sides, axis=1) / exact) + gain

@@ -60,15 +60,13 @@ class Surroundings:
     """The cells of each piece, over all ranks. Making it is collective, and so is every method.
 
     angle: (pieces,), the angle over which the bore meets rock: 2 pi, or less on the boundary.
-    shares: (contacts,), each cell's share of that angle.
     maps: (pieces, 2, 2), which make the cells' mean mobility isotropic.
     """
 
     def __init__(self, mesh: Mesh, pieces: Pieces, contacts: Contacts, sections: Sections) -> None:
         self.mesh, self.pieces, self.contacts, self.sections = mesh, pieces, contacts, sections
-        angles = sections.angles()
-        angle = self.total(angles)
-        self.shares = angles / angle[contacts.piece]
+        self._counts = self.total(np.ones(len(contacts.piece)))
+        angle = self.total(sections.angles())
         self.angle = np.where(self.total(sections.walled.any(axis=1)), np.minimum(angle, 2 * np.pi), 2 * np.pi)
         self.maps = isotropic_maps(self.mean(sections.mobility))
 
@@ -79,8 +77,8 @@ class Surroundings:
         return self.mesh.comm.sum(totals)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Average (contacts, ...) values over each piece, by angle."""
-        return self.total(np.einsum("c,c...->c...", self.shares, values))
+        """Average (contacts, ...) values over each piece."""
+        return (self.total(values).T / self._counts).T
 
     def equivalent_radii(self, order: int, rule: Rule, volumes: np.ndarray) -> np.ndarray:
         """volumes: (contacts, points), the share of its cell that each point of the rule stands for."""
