@@ -127,4 +127,14 @@ def _abort_unless(mpi: Any, all_ended: Callable[[], bool], failure: _Failure) ->
         return
     if failure.status == 0:
         failure = _Failure(1, f"parmfmfe: error: Rank {mpi.rank} exited while others were still at work.")
-    mpi.Abort(_report(failure))
+    status = _report(failure)
+    _silence_open_mpi()
+    mpi.Abort(status)
+
+
+def _silence_open_mpi() -> None:
+    """Drop Open MPI 4's banner about the abort. Its setting for that would hide all its warnings from the start."""
+    import ctypes
+
+    with suppress(OSError, ValueError):  # Another MPI.
+        ctypes.c_bool.in_dll(ctypes.CDLL(sys.modules["mpi4py.MPI"].__file__), "orte_execute_quiet").value = True

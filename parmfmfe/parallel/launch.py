@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from functools import cache
@@ -120,8 +121,10 @@ def start_petsc(args: Sequence[str] = ()) -> Any:
     petsc = sys.modules["petsc4py.PETSc"]
     if not petsc.Sys.isInitialized():
         try:
-            # PETSc's handler would answer SIGTERM or a closed pipe with a page of errors and an abort.
-            sys.modules["petsc4py"].init(["parmfmfe", "-no_signal_handler", *args])
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # Harmless, and numpy hides it too.
+                # PETSc's handler would answer SIGTERM or a closed pipe with a page of errors and an abort.
+                sys.modules["petsc4py"].init(["parmfmfe", "-no_signal_handler", *args])
         except petsc.Error:
             raise ParmfmfeError(
                 f"PETSc could not start. Check its options ({' '.join(args) or 'none given'}), "
@@ -186,9 +189,12 @@ def find_world(petsc_args: Sequence[str] = ()) -> "Communicator":
 
 
 def leave_to_first_rank(status: int) -> None:
-    """End this process quietly unless it should report a fault that keeps the ranks from talking to each other."""
+    """End this process quietly, unless it is the one to report a fault of the set-up."""
     if launched_rank() == 0:
         return
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        raise SystemExit(status)  # MPI holds every rank back until rank 0 exits too.
     # A launcher may end all processes as soon as one fails, so rank 0 needs time to speak.
     if launcher() != OPEN_MPI:
         time.sleep(3)
