@@ -73,7 +73,8 @@ def find_first_row(lines: list[str], delimiter: str | None, numeric: set[int]) -
         if all(map(_NUMBER.fullmatch, _WORD.findall(line))) or (numeric and found == numeric):
             return index if doubtful is None else doubtful
         # A row with one bad cell is still a row, unless the columns' names follow it.
-        if len(found & numeric) < max(1, len(numeric) - 1) or (delimiter is None and len(found) < 2):
+        is_prose = delimiter is None and 2 * len(found) <= len(line.split())
+        if is_prose or len(found & numeric) < max(1, len(numeric) - 1):
             doubtful = None
         elif doubtful is None:
             doubtful = index

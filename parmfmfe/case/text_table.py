@@ -35,7 +35,7 @@ class Table:
 
     @property
     def width(self) -> int:
-        return int(self.widths[0])
+        return len(self.names) or int(self.widths[0])
 
     def numbers(self) -> np.ndarray:
         """Return every cell as a number."""
@@ -44,15 +44,13 @@ class Table:
     def column(self, index: int) -> np.ndarray:
         """Return one cell of each row as a number."""
         # A spreadsheet may leave out a row's last cells, which shifts nothing. A gap between spaces shifts the rest.
-        limit = len(self.names) or self.width
-        uneven = (self.widths <= index) | (
-            self.widths > limit if self.names and self.delimiter else self.widths != limit
-        )
+        fewest = index + 1 if self.names and self.delimiter else self.width
+        uneven = (self.widths < fewest) | (self.widths > self.width)
         if uneven.any():
             row = uneven.argmax()
             raise ParmfmfeError(
                 f"{self.path}, line {self.lines[row]}: the row has {self.widths[row]} cell(s), but the table has "
-                f"{limit} columns. Look for a missing value, or a stray separator."
+                f"{self.width} columns. Look for a missing value, or a stray separator."
             )
         positions = np.cumsum(self.widths) - self.widths + index
         cells = list(map(self.cells.__getitem__, positions.tolist()))

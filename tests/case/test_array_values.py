@@ -107,5 +107,5 @@ def test_key_chooses_an_array(tmp_path):
 
 
 def test_spe10_has_its_published_mean():
-    field = FileValues(shared_path("spe10/model2_permeability.npz"), "kx", 1.0, "here")
+    field = FileValues(shared_path("data/spe10/model2_permeability.npz"), "kx", 1.0, "here")
     assert read_rows(field, 1_122_000, 0, 1_122_000, grid_shape=(60, 220, 85)).mean() == pytest.approx(355.5915)

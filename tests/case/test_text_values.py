@@ -13,7 +13,7 @@ from tests.support.shared import shared_path
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 VALUES = st.lists(st.floats(-1e30, 1e30), min_size=12, max_size=12)
 TITLES = st.sampled_from(
-    ["", "Perm\u00e9abilit\u00e9\n", "Layer 85, in mD; 2024 survey\n\n", "# 4 x 3\n", "Layer 85\n"]
+    ["", "Perm\u00e9abilit\u00e9\n", "Layer 85 in mD (2024 survey)\n\n", "# 4 x 3\n", "Layer 85\n"]
 )
 # A separator, and a decimal mark that can go with it.
 MARKS = st.sampled_from([(",", "."), (", ", "."), *((gap, mark) for gap in (" ", "  ", "\t", ";") for mark in ".,")])
@@ -139,7 +139,7 @@ def test_rows_of_a_grid_run_along_x(read):
 
 
 def test_spe10_model1_keywords():
-    path = shared_path("spe10/model1/PERM_SPE10MODEL1.INC")
+    path = shared_path("data/spe10/model1/PERM_SPE10MODEL1.INC")
     words = path.read_text().split("\nPERMZ")[1].split("/")[0].split()
     rows = read_rows(FileValues(path, "PERMZ", 1.0, "here"), 2000, 0, 2000)
     np.testing.assert_array_equal(rows[:, 0], np.array(words, float))
