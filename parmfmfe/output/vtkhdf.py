@@ -67,7 +67,7 @@ def write_grid(file: SharedFile, mesh: Mesh, degree: int, attributes: Mapping[st
 
     file.write_rows("VTKHDF/Connectivity", numbers, connectivity)
     file.write_rows("VTKHDF/Offsets", numbers, lambda cells: nodes * (numbers[cells, None] + 1), first_row=1)
-    file.change(lambda hdf5: hdf5["VTKHDF/Offsets"].__setitem__(0, 0))
+    file.write_small("VTKHDF/Offsets", np.zeros(1, np.int64))
     file.write_array("VTKHDF/Types", numbers, np.full(mesh.owned, CELL_TYPES[dimension], np.uint8))
     write_point_field(file, "VTKHDF/Points", mesh, degree, lambda cells, points: positions(corners[cells], points))
 

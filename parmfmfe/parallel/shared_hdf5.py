@@ -1,6 +1,8 @@
-"""One HDF5 file written by all ranks, with rows in an order that does not depend on who holds them."""
+"""One HDF5 file written by all ranks, with rows in an order that does not depend on who holds them.
 
-import io
+Only rank 0 calls HDF5, even under MPI-IO: parallel HDF5 hangs or crashes after a write that fails on one rank.
+"""
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.chunks import chunks
+from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, holder_of
 from parmfmfe.parallel.files import writing
+from parmfmfe.parallel.raw_file import ForgivingFile, close_on_all_ranks, open_on_all_ranks, write_at
 
 # A rank holds a few times this much while it writes.
 PIECE_BYTES = 2**22
@@ -20,38 +24,26 @@ PIECE_BYTES = 2**22
 Rows = Callable[[np.ndarray], np.ndarray]
 
 
-class _ForgivingFile(io.FileIO):
-    """A file that keeps its first write error for later. HDF5 cannot close a file after one, and crashes at exit."""
+def has_mpi_io() -> bool:
+    """Tell whether h5py is a parallel build, the sign of a site that has set up MPI-IO for its file systems."""
+    import h5py
 
-    error: OSError | None = None
+    return bool(h5py.get_config().mpi)
 
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        try:
-            while rest and not self.error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error
-        return size
 
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.error = self.error or error
-            return 0
+def _bytes(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(-1).view(np.uint8)
 
 
 def _relay_to_first(comm: Communicator, piece: np.ndarray, start: int) -> Iterator[tuple[int, np.ndarray]]:
     """Send the piece to rank 0, which gets each rank's start and piece as it iterates. Collective."""
     extents = comm.mpi.gather((start, len(piece)))
     if comm.rank > 0 and len(piece):
-        comm.mpi.Ssend(piece.reshape(-1).view(np.uint8), 0)  # Synchronous, or pieces could pile up on rank 0.
+        comm.mpi.Ssend(_bytes(piece), 0)  # Synchronous, or pieces could pile up on rank 0.
 
     def receive(rank: int, count: int) -> np.ndarray:
         rows = np.empty((count, *piece.shape[1:]), piece.dtype)
-        comm.mpi.Recv(rows.reshape(-1).view(np.uint8), rank)
+        comm.mpi.Recv(_bytes(rows), rank)
         return rows
 
     return (
@@ -62,51 +54,77 @@ def _relay_to_first(comm: Communicator, piece: np.ndarray, start: int) -> Iterat
 class SharedFile:
     """An HDF5 file that is being written. Every method is collective.
 
-    With MPI-IO every rank has the file open and writes its own pieces. Otherwise rank 0 writes them all.
+    With MPI-IO every rank writes its pieces straight to their place. Otherwise rank 0 writes them, one at a time.
     """
 
     def __init__(self, comm: Communicator, path: Path) -> None:
-        import h5py
-
         self.comm, self.path = comm, path
-        self.parallel = comm.size > 1 and not comm.any(not h5py.get_config().mpi or not path.parent.is_dir())
         self._hdf5: Any = None
-        self._raw: _ForgivingFile | None = None
-        with writing(comm, path):
-            if self.parallel:
-                self._hdf5 = h5py.File(path, "w", driver="mpio", comm=comm.mpi)
-            elif comm.rank == 0:
-                self._raw = _ForgivingFile(path, "w+")
-                self._hdf5 = h5py.File(self._raw, "w")
+        self._raw: Any = None
+        self._handle: Any = None
+        with self._writing():
+            if comm.rank == 0:
+                import h5py
 
-    def change(self, action: Callable[[Any], object]) -> None:
-        """Call `action` with the h5py file on each rank that has it open. All must make the same datasets."""
-        with writing(self.comm, self.path):
-            if self._hdf5 is not None:
+                self._raw = ForgivingFile(path, "w+")
+                self._hdf5 = h5py.File(self._raw, "w")
+        if comm.size > 1 and comm.broadcast(comm.rank == 0 and has_mpi_io()):
+            self._handle = open_on_all_ranks(comm, path)
+            if comm.rank == 0:
+                self._raw.handle = self._handle
+
+    @property
+    def parallel(self) -> bool:
+        return self._handle is not None
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Raise any rank's failure in the block on all, which lets them close the file together."""
+        try:
+            with writing(self.comm, self.path):
                 try:
-                    action(self._hdf5)
-                except RuntimeError as error:  # h5py's class for a failure that HDF5 does not put down to a file.
-                    raise OSError(str(error)) from None
+                    yield
                 finally:
                     if self._raw is not None and self._raw.error:
                         raise self._raw.error
+        except ParmfmfeError:
+            self.abandon()
+            with suppress(OSError):
+                self._close_handle()
+            raise
+
+    def change(self, action: Callable[[Any], object]) -> None:
+        """Call `action` with the h5py file, on rank 0."""
+        with self._writing():
+            if self.comm.rank == 0:
+                action(self._hdf5)
 
     def set_attributes(self, group: str, attributes: Mapping[str, Any]) -> None:
         """Give a group, made if need be, rank 0's numbers, arrays and texts."""
-        # Text gets a fixed length, because MPI-IO cannot write any other, and VTK 9.3 cannot read it.
+        # Text gets a fixed length, because VTK 9.3 reads no other.
         stored = {
             name: np.bytes_(item.encode()) if isinstance(item, str) else item for name, item in attributes.items()
         }
-        stored = self.comm.broadcast(stored)
         self.change(lambda hdf5: hdf5.require_group(group).attrs.update(stored))
 
     def create(self, name: str, shape: tuple[int, ...], dtype: Any) -> None:
-        self.change(lambda hdf5: hdf5.create_dataset(name, shape, dtype, track_times=False))
+        """Make a dataset that has its place in the file at once, unless the name is taken."""
+
+        def make(hdf5: Any) -> None:
+            from h5py import h5d, h5p
+
+            properties = h5p.create(h5p.DATASET_CREATE)
+            properties.set_alloc_time(h5d.ALLOC_TIME_EARLY)
+            properties.set_fill_time(h5d.FILL_TIME_NEVER)
+            if name not in hdf5:
+                hdf5.create_dataset(name, shape, dtype, dcpl=properties, track_times=False)
+
+        self.change(make)
 
     def write_small(self, name: str, values: np.ndarray) -> None:
-        """Write a dataset that every rank holds whole."""
+        """Write rank 0's values as a dataset, or as the first rows of one that is there already."""
         self.create(name, values.shape, values.dtype)
-        self._write_pieces(name, values if self.comm.rank == 0 else values[:0], 0)
+        self.change(lambda hdf5: hdf5[name].write_direct(values, dest_sel=np.s_[: len(values)]))
 
     def write_array(self, name: str, numbers: np.ndarray, values: np.ndarray) -> None:
         """Write a dataset whose row numbers[i] is values[i]."""
@@ -123,8 +141,9 @@ class SharedFile:
         forms = comm.allgather(None if sample is None else (sample.shape[1:], sample.dtype))
         (each, *shape), dtype = next(form for form in forms if form)
         starts = comm.even_starts(comm.sum(len(numbers)))
-        if not comm.broadcast(comm.rank == 0 and name in self._hdf5):
-            self.create(name, (first_row + int(starts[-1]) * each, *shape), dtype)
+        extent = (first_row + int(starts[-1]) * each, *shape)
+        self.create(name, extent, dtype)
+        address = comm.broadcast(self._address(name, extent, dtype) if comm.rank == 0 else None)
 
         # Each rank answers for an even share of the file, and gathers one piece of it in each round.
         step = max(1, PIECE_BYTES // max(1, each * int(np.prod(shape)) * dtype.itemsize))
@@ -141,12 +160,23 @@ class SharedFile:
                 route = Route(comm, gatherer[items])
                 piece = route.send(piece)[np.argsort(route.send(places[items]))]
             start = first_row + (int(starts[comm.rank]) + turn * step) * each
-            self._write_pieces(name, piece.reshape(len(piece) * each, *shape), start)
+            piece = piece.reshape(len(piece) * each, *shape)
+            if address is None:
+                self._write_through_first(name, piece, start)
+                continue
+            with self._writing():
+                if piece.size:
+                    write_at(self._handle, address + start * piece[0].nbytes, _bytes(piece))
 
-    def _write_pieces(self, name: str, piece: np.ndarray, start: int) -> None:
+    def _address(self, name: str, extent: tuple[int, ...], dtype: np.dtype) -> int | None:
+        """Return where MPI-IO can put a dataset's rows as they are, which it cannot for one in chunks. Rank 0 only."""
+        dataset = self._hdf5[name]
+        fits = dataset.dtype == dtype and dataset.shape[1:] == extent[1:] and len(dataset) >= extent[0]
+        return dataset.id.get_offset() if self.parallel and fits else None
+
+    def _write_through_first(self, name: str, piece: np.ndarray, start: int) -> None:
         """Write each rank's consecutive rows, which begin at its `start`."""
-        relayed = self.comm.size > 1 and not self.parallel
-        pieces = _relay_to_first(self.comm, piece, start) if relayed else iter([(start, piece)])
+        pieces = _relay_to_first(self.comm, piece, start) if self.comm.size > 1 else iter([(start, piece)])
 
         def write(hdf5: Any) -> None:
             try:
@@ -159,17 +189,22 @@ class SharedFile:
 
         self.change(write)
 
+    def _close_handle(self) -> None:
+        handle, self._handle = self._handle, None
+        if handle is not None:
+            close_on_all_ranks(handle)
+
     def close(self) -> None:
-        if self.parallel:
-            self.change(lambda hdf5: hdf5.flush())  # Each rank's data must be on disk before rank 0 renames the file.
         self.change(lambda hdf5: hdf5.close())
-        with writing(self.comm, self.path):
+        with self._writing():
+            self._close_handle()
             if self._raw is not None:
                 self._raw.close()
 
     def abandon(self) -> None:
-        """Let go of the file after an error. Not collective, so a file under MPI-IO stays open."""
-        if self._raw is not None:
+        """Let go of the file after an error. Not collective."""
+        if self._raw is not None and not self._raw.closed:
+            self._raw.error = OSError()  # Nothing more is to be written.
             with suppress(OSError, RuntimeError), self._raw:
                 self._hdf5.close()
 

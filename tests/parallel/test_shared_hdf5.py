@@ -1,6 +1,7 @@
-"""One file from all ranks: through MPI-IO if this h5py has it, and otherwise through rank 0."""
+"""One file from all ranks: through MPI-IO, and through rank 0."""
 
 import os
+from contextlib import ExitStack
 
 import h5py
 import numpy as np
@@ -13,6 +14,12 @@ from parmfmfe.parallel.shared_hdf5 import shared_file
 from tests.support.disk import files_limited_to
 
 
+@pytest.fixture(autouse=True, params=[False, True], ids=["rank 0", "MPI-IO"])
+def mpi_io(request, monkeypatch):
+    monkeypatch.setattr(shared_hdf5, "has_mpi_io", lambda: request.param)
+    return request.param
+
+
 def scattered(comm, count):
     """Return this rank's numbers, in no order. Rank 1 has none."""
     random = np.random.default_rng(0)
@@ -21,7 +28,7 @@ def scattered(comm, count):
 
 
 @pytest.mark.parametrize("count", [1, 2, 101])
-def test_rows_are_stored_by_number_a_piece_at_a_time(any_comm, common_path, monkeypatch, count):
+def test_rows_are_stored_by_number_a_piece_at_a_time(any_comm, common_path, monkeypatch, mpi_io, count):
     monkeypatch.setattr(shared_hdf5, "PIECE_BYTES", 5 * 6 * 8)
     numbers, asked = scattered(any_comm, count), []
 
@@ -30,7 +37,7 @@ def test_rows_are_stored_by_number_a_piece_at_a_time(any_comm, common_path, monk
         return 6.0 * numbers[items, None, None] + np.arange(6).reshape(2, 3)
 
     with shared_file(any_comm, common_path / "rows.h5") as file:
-        assert file.parallel == (any_comm.size > 1 and h5py.get_config().mpi)
+        assert file.parallel == (any_comm.size > 1 and mpi_io)
         file.set_attributes("about", {"name": "Müller", "empty": "", "count": count})
         file.write_rows("rows", numbers, rows)
     assert all(1 <= length <= 5 * any_comm.size for length in asked)
@@ -58,10 +65,13 @@ def test_a_full_disk_is_one_error_and_spares_the_earlier_file(any_comm, common_p
     numbers = scattered(any_comm, 100_000)
     with (
         pytest.raises(ParmfmfeError, match=f"^{common_path}/rows.h5: cannot write there.*Free some space"),
-        files_limited_to(room),
+        ExitStack() as limit,
         staging(any_comm, common_path) as stage,
         shared_file(any_comm, stage.path("rows.h5")) as file,
     ):
+        # The limit falls on one rank that writes.
+        if any_comm.rank == (any_comm.size - 1 if file.parallel else 0):
+            limit.enter_context(files_limited_to(room))
         file.write_array("rows", numbers, numbers)
     any_comm.barrier()
     assert os.listdir(common_path) == ["rows.h5"]
