@@ -1,7 +1,7 @@
 # From the top of the checkout:
 #   docker build -f docker/Dockerfile -t parmfmfe .
 #   docker run --rm --shm-size 1g --user "$(id -u):$(id -g)" -v "$PWD:/data" parmfmfe -n 4 case.toml
-ARG BASE=docker.io/library/debian:12.11-slim
+ARG BASE=debian:12.11-slim
 FROM $BASE
 
 # The pins leave Debian's own revision free, because a security update takes the one before it off the mirrors.

@@ -107,15 +107,19 @@ find_python_with_mpi() {
     has mpirun || return
     local candidates folder
     candidates=$(list_pythons)
+    mpi_folders=
     while read -r base; do
-        mpi_folders=
         imports_mpi "$base" && return
-        # Debian keeps petsc4py off the module path, and it needs Debian's numpy ahead of any that pip installed.
-        for folder in /usr/lib/petscdir/*/*-real/lib/python3/dist-packages; do
-            mpi_folders=$folder:/usr/lib/python3/dist-packages
-            imports_mpi "$base" "$mpi_folders" && return
-        done
     done <<<"$candidates"
+
+    # Debian keeps petsc4py off the module path, and it needs Debian's numpy ahead of any that pip installed.
+    # Another Python of the same version would load it too, but would then mix its own packages with Debian's.
+    base=$(readlink -f /usr/bin/python3)
+    is_new_enough "$base" || return
+    for folder in /usr/lib/petscdir/*/*-real/lib/python3/dist-packages; do
+        mpi_folders=$folder:/usr/lib/python3/dist-packages
+        imports_mpi "$base" "$mpi_folders" && return
+    done
     return 1
 }
 
