@@ -11,6 +11,7 @@ import numpy as np
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.darcy.well_paths import Contacts, Pieces, cut_wells, find_contacts
 from parmfmfe.darcy.well_sections import Surroundings, look_along
+from parmfmfe.darcy.well_stairs import stair_factors
 from parmfmfe.darcy.wells import Connections
 from parmfmfe.element.element import Element
 from parmfmfe.element.quadrature import gauss
@@ -38,9 +39,11 @@ def complete_wells(rock: Rock, element: Element, topology: Topology) -> Connecti
     volumes /= volumes.sum(axis=1, keepdims=True)
     around = Surroundings(mesh, pieces, contacts, sections)
 
+    equivalent = around.equivalent_radii(element.order, rule, volumes)
+    equivalent *= stair_factors(around, element.order, equivalent)
     radii, skins = np.array([(well.radius, well.skin) for well in wells])[pieces.well].T
     # Stretching makes the bore an ellipse, which acts as a circle of its mean semi-axis.
-    widest = around.equivalent_radii(element.order, rule, volumes) / (np.trace(around.maps, axis1=1, axis2=2) / 2)
+    widest = equivalent / (np.trace(around.maps, axis1=1, axis2=2) / 2)
     resistance = np.log(widest / radii) + skins
     _require_room(rock, pieces, widest, resistance)
 
@@ -60,17 +63,15 @@ def _keep_open(rock: Rock, pieces: Pieces, contacts: Contacts) -> tuple[Pieces, 
     for well, length, open_length in zip(wells, whole, inside, strict=True):
         if open_length == 0:
             least, most = mesh_box(mesh, *cell_boxes(mesh.cells.corners))
-            where = " to ".join(describe_point(point) for point in (well.path[0], well.path[-1])) if well.path else ""
+            ends = [describe_point(point) for point in well.path or [well.at or ()]]
+            where = f"from {ends[0]} to {ends[-1]}" if well.path else f"at {ends[0]}"
             raise ParmfmfeError(
-                f"{well.place}: the well {f'from {where}' if where else f'at {describe_point(well.at or ())}'} lies "
-                f"outside the mesh, or only in cells that are inactive or have no {rock.word}. The cells that carry "
-                f"flow span {describe_point(least)} to {describe_point(most)}. Move the well, or check its units."
+                f"{well.place}: the well {where} lies outside the mesh, or only in cells that are inactive or have no "
+                f"{rock.word}. The cells that carry flow span {describe_point(least)} to {describe_point(most)}. "
+                "Move the well, or check its units."
             )
-        note = (
-            f"Well {well.name} is open along {open_length:.6g} of its length of {length:.6g}; the rest meets no cell."
-        )
-        if well.path and open_length < (1 - NOTED_SHARE) * length and note not in rock.notes:
-            rock.notes.append(note)
+        if well.path and open_length < (1 - NOTED_SHARE) * length:
+            rock.notes.append(f"Well {well.name} meets cells along {open_length:.6g} of its length of {length:.6g}.")
     opened = Pieces(pieces.well[is_open], pieces.middle[is_open], pieces.direction[is_open], pieces.length[is_open])
     return opened, replace(contacts, piece=(np.cumsum(is_open) - 1)[contacts.piece])
 

@@ -39,7 +39,7 @@ class Pieces:
         """Return two orthonormal vectors across each piece, (pieces, 2, d)."""
         if self.middle.shape[1] == 2:
             return np.broadcast_to(np.eye(2), (len(self.well), 2, 2))
-        return _planes_across(self.direction)
+        return planes_across(self.direction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,8 @@ def _check_position(mesh: Mesh, well: Well) -> None:
         )
 
 
-def _planes_across(direction: np.ndarray) -> np.ndarray:
+def planes_across(direction: np.ndarray) -> np.ndarray:
+    """Return two orthonormal vectors, (n, 2, 3), across each unit vector."""
     first = np.cross(direction, np.eye(3)[np.abs(direction).argmin(axis=1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True)
     return np.stack([first, np.cross(direction, first)], axis=1)
@@ -143,7 +144,7 @@ def _face_crossings(corners: np.ndarray, direction: np.ndarray) -> tuple[np.ndar
 
     Seen along the line, a face is a + b u + (c + d u) v, which is zero where a + b u and c + d u are parallel.
     """
-    frames = np.concatenate([_planes_across(direction), direction[:, None]], axis=1)
+    frames = np.concatenate([planes_across(direction), direction[:, None]], axis=1)
     p00, p10, p01, p11 = np.einsum("nij,nfvj->vinf", frames, corners[:, face_corners(3)])
     a, b, c, d = p00, p10 - p00, p01 - p00, p11 - p10 - p01 + p00
 

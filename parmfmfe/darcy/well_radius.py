@@ -30,6 +30,12 @@ def mean_distance(covariance: np.ndarray) -> np.ndarray:
     return MEAN_DISTANCE * np.trace(_square_roots(12 * covariance), axis1=1, axis2=2)
 
 
+def block_radius(edges: np.ndarray, doubled: np.ndarray | bool = False) -> np.ndarray:
+    """Return the same for the shape that the columns of `edges`, (n, 2, m), span. Some may count twice, (n, m)."""
+    block = edges * (1 + np.atleast_2d(doubled)[:, None])
+    return mean_distance(block @ block.swapaxes(1, 2) / 12)
+
+
 def mirrored_covariance(mean: np.ndarray, moments: np.ndarray, walls: np.ndarray) -> np.ndarray:
     """Return the covariance of a source together with its images in the walls on which the well lies.
 
@@ -62,12 +68,10 @@ def grid_correction(order: int, edges: np.ndarray, doubled: np.ndarray) -> np.nd
         return np.zeros(len(edges))
     if order == 2:
         return np.log(SECOND_ORDER_DISTANCE / MEAN_DISTANCE) / (1 + doubled).prod(axis=1) ** 2
-    # The Green's function of the nine-point stencil gives Peaceman's formula at any skew, and the gain of a second cell.
+    # The Green's function of the nine-point stencil gives Peaceman's formula at any skew, and a second cell's gain.
     sides = np.linalg.norm(edges, axis=1)
     ratios = sides[:, ::-1] / sides
     gains = doubled * np.arctan(ratios) / ratios
     skew = np.log(sides.prod(axis=1) / np.abs(np.linalg.det(edges)))
     gain = gains.sum(axis=1) - doubled.all(axis=1) * (gains.sum(axis=1) - 1) / 2 * (1 + SKEW_OVERLAP * skew)
-    block = edges * (1 + doubled[:, None])
-    exact = mean_distance(block @ block.swapaxes(1, 2) / 12)
-    return np.log(PEACEMAN * np.linalg.norm(sides, axis=1) / exact) + gain
+    return np.log(PEACEMAN * np.linalg.norm(sides, axis=1) / block_radius(edges, doubled)) + gain

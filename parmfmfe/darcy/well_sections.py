@@ -6,7 +6,7 @@ import numpy as np
 
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.darcy.well_paths import Contacts, Pieces
-from parmfmfe.darcy.well_radius import grid_correction, isotropic_maps, mean_distance, mirrored_covariance
+from parmfmfe.darcy.well_radius import block_radius, grid_correction, isotropic_maps, mean_distance, mirrored_covariance
 from parmfmfe.element.geometry import jacobians, positions
 from parmfmfe.element.quadrature import Rule
 from parmfmfe.mesh.distributed import Mesh
@@ -16,11 +16,13 @@ from parmfmfe.mesh.distributed import Mesh
 class Sections:
     """The cell of each contact, seen along the well. A cell's "sides" are its two edges that lie most across it.
 
-    mobility: (contacts, 2, 2). edges: (contacts, 2, d), at the cell's centre, in columns, the sides first.
-    rays: (contacts, 2, 2), the sides at the well, in columns, pointing into the cell.
+    factor: (contacts, d, d), as in `Rock.mobility_factor`. mobility: (contacts, 2, 2), in the plane.
+    edges: (contacts, d, d), in space, at the cell's centre, in columns, the sides first.
+    rays: (contacts, 2, 2), the sides at the well, in the plane, in columns, pointing into the cell.
     on_face, walled: (contacts, 2), whether the well lies on a face at the foot of each side, and on an outer one.
     """
 
+    factor: np.ndarray
     mobility: np.ndarray
     edges: np.ndarray
     rays: np.ndarray
@@ -48,8 +50,9 @@ def look_along(rock: Rock, pieces: Pieces, contacts: Contacts) -> Sections:
     shown = planes @ edges / np.linalg.norm(np.linalg.solve(factor, edges), axis=1, keepdims=True)
     axes = choices[np.abs(np.linalg.det(shown[:, :, choices[:, :2]].swapaxes(1, 2))).argmax(axis=1)]
     return Sections(
+        factor=factor,
         mobility=planes @ factor @ (planes @ factor).swapaxes(1, 2),
-        edges=np.take_along_axis(planes @ edges, axes[:, None], 2),
+        edges=np.take_along_axis(edges, axes[:, None], 2),
         rays=np.take_along_axis(rays, axes[:, None, :2], 2),
         on_face=np.take_along_axis(contacts.shared | contacts.walled, axes[:, :2], 1),
         walled=np.take_along_axis(contacts.walled, axes[:, :2], 1),
@@ -84,15 +87,16 @@ class Surroundings:
         """volumes: (contacts, points), the share of its cell that each point of the rule stands for."""
         piece, sections = self.contacts.piece, self.sections
         corners = self.mesh.cells.corners[self.contacts.cell] - self.pieces.middle[piece, None]
-        points = positions(corners, rule.points) @ (self.maps @ self.pieces.planes())[piece].swapaxes(1, 2)
+        to_plane = (self.maps @ self.pieces.planes())[piece]
+        points = positions(corners, rule.points) @ to_plane.swapaxes(1, 2)
         mean = self.mean(np.einsum("cp,cpi->ci", volumes, points))
         moments = self.mean(np.einsum("cp,cpi,cpj->cij", volumes, points, points))
         exact = mean_distance(mirrored_covariance(mean, moments, self._walls()))
 
-        edges = self.maps[piece] @ sections.edges
+        edges = to_plane @ sections.edges
         sides = edges[:, :, :2]
         # A slanted well spreads its source over more than a cell's section, which the grid then resolves better.
-        narrowness = mean_distance(sides @ sides.swapaxes(1, 2)) / mean_distance(edges @ edges.swapaxes(1, 2))
+        narrowness = block_radius(sides) / block_radius(edges)
         return exact * np.exp(self.mean(narrowness * grid_correction(order, sides, sections.on_face)))
 
     def _walls(self) -> np.ndarray:
