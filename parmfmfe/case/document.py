@@ -117,7 +117,7 @@ def _override(table: dict[str, Any], overrides: Sequence[str]) -> frozenset[Keys
             parts = key_parts(key)
         except tomllib.TOMLDecodeError:
             parts = tuple(part.strip() for part in key.split("."))
-        if not all(parts) or len(parts) > MAX_CASE_DEPTH:
+        if not all(parts) or not 0 < len(parts) <= MAX_CASE_DEPTH:
             raise ParmfmfeError(f"{place}: the key must be names joined by dots, such as solver.tolerance.")
         _expand_mesh(table)
         parent = table

@@ -10,7 +10,7 @@ from parmfmfe.case.text_numbers import parse_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.text import choose, excerpt
 
-_KEYWORD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z0-9_+-]*+)(?=\s)", re.MULTILINE)
+_KEYWORD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z0-9_+-]{0,63}+)(?=\s)", re.MULTILINE)
 _COMMENT = re.compile(r"--.*")
 _END = re.compile(r"/(?<![^\s0-9.]/)(?![^\s-])")
 _REPEAT = re.compile(r"\*(?<=[0-9]\*)[-+.0-9]")

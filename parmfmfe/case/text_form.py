@@ -43,7 +43,8 @@ def sample_rows(lines: list[str]) -> list[str]:
     starts = (line[:_SAMPLE_WIDTH] for line in reversed(lines) if line.strip())
     with_numbers = (line for line in islice(starts, _HEADING_LINES) if any(map(_NUMBER.fullmatch, _WORD.findall(line))))
     sample = list(islice(with_numbers, _SAMPLE_LINES))
-    return sample[: len(sample) - len(sample) // 3]
+    plain = list(filter(_is_all_numbers, sample))
+    return plain if 2 * len(plain) >= len(sample) else sample[: len(sample) - len(sample) // 3]
 
 
 def find_delimiter(sample: list[str]) -> str | None:
@@ -70,7 +71,7 @@ def find_first_row(lines: list[str], delimiter: str | None, numeric: set[int]) -
     filled = ((index, line[:_SAMPLE_WIDTH]) for index, line in enumerate(lines) if _WORD.search(line))
     for index, line in islice(filled, _HEADING_LINES):
         found = _number_positions(line, delimiter)
-        if all(map(_NUMBER.fullmatch, _WORD.findall(line))) or (numeric and found == numeric):
+        if _is_all_numbers(line) or (numeric and found == numeric):
             return index if doubtful is None else doubtful
         # A row with one bad cell is still a row, unless the columns' names follow it.
         is_prose = delimiter is None and 2 * len(found) <= len(line.split())
@@ -127,6 +128,10 @@ def find_names(heading: list[str], delimiter: str | None, width: int, key: str =
 def bare_name(name: str) -> str:
     """Return a column's name in lower case, without a unit in brackets."""
     return re.split(r"[(\[]", name, maxsplit=1)[0].strip().casefold()
+
+
+def _is_all_numbers(line: str) -> bool:
+    return all(map(_NUMBER.fullmatch, _WORD.findall(line)))
 
 
 def _number_positions(line: str, delimiter: str | None) -> set[int]:

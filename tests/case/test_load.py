@@ -108,6 +108,7 @@ def test_a_mistake_names_file_line_key_and_fix(tmp_path):
     ("override", "cause"),
     [
         (f"order={limits.MAX_ORDER + 1}", "above the limit"),
+        ("#order=1", "names joined by dots"),
         ("order=0", "at least 1"),
         ("mesh.cells=[10000000, 10000000]", "above the limit"),
         ("mesh.refine=20", "above the limit"),
