@@ -30,8 +30,10 @@ run_job() {
         resume=(--resume)
     fi
 
-    # A shell acts on signals only while it waits, so the launcher runs in the background.
-    "${launcher[@]}" "${PARMFMFE_PYTHON:-python}" -P -m parmfmfe "$@" ${resume[@]+"${resume[@]}"} &
+    # A shell acts on signals only while it waits, so the launcher runs in the background. The ranks ignore SIGUSR1
+    # until time steps begin, or the warning would kill a steady solve that could still finish.
+    "${launcher[@]}" sh -c 'trap "" USR1; exec "$@"' sh \
+        "${PARMFMFE_PYTHON:-python}" -P -m parmfmfe "$@" ${resume[@]+"${resume[@]}"} &
     solver=$!
     # Launchers hand SIGUSR1 on to the ranks. On SIGTERM they kill them, too soon for a checkpoint.
     trap 'signalled=true; kill -USR1 "$solver" 2>/dev/null || true' USR1 TERM

@@ -49,7 +49,8 @@ def submit(scheduler, checkout, tmp_path, stand_in, monkeypatch):
 def test_resumes_only_from_its_own_checkpoint(
     scheduler, submit, stand_in, tmp_path, options, checkpoint_folder, resumes
 ):
-    stand_in("mpirun", 'printf "%s " "$@"')
+    stand_in("mpirun", '[[ $1 != -n ]] || { echo "$1 $2"; shift 2; }; exec "$@"')
+    stand_in("python", 'echo python "$@"')
     (tmp_path / checkpoint_folder).mkdir(parents=True)
     (tmp_path / checkpoint_folder / "checkpoint.h5").touch()
     job = submit("cases/aquifer.toml", *options)
@@ -67,6 +68,16 @@ def test_warning_reaches_the_solver_and_the_job_waits_for_it(submit, stand_in, w
     job.send_signal(warning)
     assert job.communicate(timeout=60)[0] == "checkpoint\n"
     assert job.returncode == 7
+
+
+def test_warning_spares_a_solver_that_does_not_listen_for_it(submit, stand_in):
+    stand_in("mpirun", '[[ $1 != -n ]] || shift 2; exec "$@"')
+    stand_in("python", "echo started; sleep 0.5; echo solved")
+    job = submit("aquifer.toml")
+    assert job.stdout.readline() == "started\n"
+    job.send_signal(signal.SIGUSR1)
+    assert job.communicate(timeout=60)[0] == "solved\n"
+    assert job.returncode == 0
 
 
 @pytest.mark.parametrize("scheduler", ["pbs"])
