@@ -1,0 +1,160 @@
+"""The fields of a transient run, as one VTKHDF file that ParaView animates.
+
+HDF5 cannot append safely: a kill in mid-write can spoil the whole file. So the fields between two checkpoints go into
+a part of their own, which appears by rename and never changes. The parts are joined when the run has ended.
+"""
+
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from itertools import count, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.output import vtkhdf
+from parmfmfe.parallel.files import staging, writing
+from parmfmfe.parallel.shared_hdf5 import PIECE_BYTES, SharedFile, shared_file
+from parmfmfe.parallel.stored import open_stored, read_attributes
+from parmfmfe.results.solution import Solution
+
+PART_FORMAT = "parmfmfe fields"
+PART_FORMAT_VERSION = 1
+_REMEDY = "Delete it, and resume without the fields that it held."
+
+
+class Series:
+    """The fields written so far. All is collective unless it says otherwise. Use it in a `with` block.
+
+    parts: the names of the finished parts, in order of time. times: those of all fields in them or in the open one.
+    """
+
+    def __init__(self, system: DarcySystem, folder: Path) -> None:
+        self.system, self.comm = system, system.comm
+        self.result, self.folder = folder / "solution.vtkhdf", folder / "checkpoint.parts"
+        self.parts: list[str] = []
+        self.times: list[float] = []
+        self._names = (system.rock.case.pressure_word, "velocity")
+        self._open, self._part_times = ExitStack(), list[float]()
+        self._file: SharedFile | None = None
+
+    def __enter__(self) -> "Series":
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._open.__exit__(*error)
+
+    def _read_part(self, name: str) -> Any:
+        return open_stored(self.folder / name, PART_FORMAT, PART_FORMAT_VERSION, _REMEDY)
+
+    def take_over(self, parts: list[str]) -> int:
+        """Go on from the parts that a checkpoint names. Return how many of them are missing."""
+        with self.comm.together():
+            for name in parts if self.comm.rank == 0 else ():
+                if (self.folder / name).exists():
+                    with self._read_part(name) as part:
+                        self.times += part["times"][()].tolist()
+                    self.parts.append(name)
+        self.parts, self.times = self.comm.broadcast((self.parts, self.times))
+        return len(parts) - len(self.parts)
+
+    def add(self, time: float, solution: Solution) -> None:
+        if self._file is None:
+            stage = self._open.enter_context(staging(self.comm, self.folder))
+            name = self.comm.broadcast(f"fields-{len(self.parts):06d}-{secrets.token_hex(6)}.h5")
+            self._file = self._open.enter_context(shared_file(self.comm, stage.path(name)))
+            self._file.set_attributes("/", {"format": PART_FORMAT, "format_version": PART_FORMAT_VERSION})
+        mesh, degree = self.system.mesh, self.system.element.order
+        for name, field in zip(self._names, (solution.pressure, solution.velocity), strict=True):
+            vtkhdf.write_point_field(self._file, f"{name}/{len(self._part_times)}", mesh, degree, field)
+        self._part_times.append(time)
+        self.times.append(time)
+
+    def close_part(self) -> None:
+        """Put all fields so far safely on disk."""
+        if self._file is not None:
+            self._file.write_small("times", np.array(self._part_times))
+            self._open.close()
+            self.parts.append(self._file.path.name)
+            self._file, self._part_times = None, []
+
+    def is_published(self, parts: list[str]) -> bool:
+        """Tell whether the folder's result file was joined from these parts. Not collective."""
+        with (
+            suppress(ParmfmfeError),
+            open_stored(self.result, vtkhdf.FORMAT, vtkhdf.FORMAT_VERSION, "", vtkhdf.OWN_GROUP) as file,
+        ):
+            return [read_attributes(file[vtkhdf.OWN_GROUP]).get("last_part")] == parts[-1:]
+        return False
+
+    def delete_other_parts(self) -> None:
+        """Delete the parts that earlier runs left. Not collective."""
+        if self.comm.rank == 0:
+            self._delete({path.name for path in self.folder.glob("fields-*.h5")} - set(self.parts))
+
+    def delete_published_parts(self) -> None:
+        """Delete our own parts, if the result file holds them. Not collective."""
+        if self.comm.rank == 0 and self.is_published(self.parts):
+            self._delete(self.parts)
+
+    def _delete(self, names: Iterable[str]) -> None:
+        with suppress(OSError):
+            for name in names:
+                (self.folder / name).unlink(missing_ok=True)
+            self.folder.rmdir()
+
+    def join(
+        self, path: Path, point_data: Mapping[str, vtkhdf.PointField], cell_data: Mapping[str, np.ndarray]
+    ) -> None:
+        """Write the whole series. The mesh and the given data are stored once, for all steps."""
+        mesh, degree = self.system.mesh, self.system.element.order
+        points = mesh.global_count * (degree + 1) ** mesh.dimension
+        with shared_file(self.comm, path) as file:
+            vtkhdf.write_grid(file, mesh, degree, {"order": degree, "last_part": self.parts[-1]})
+            for name, field in point_data.items():
+                vtkhdf.write_point_field(file, vtkhdf._dataset("PointData", name), mesh, degree, field)
+            for name, values in cell_data.items():
+                file.write_array(vtkhdf._dataset("CellData", name), mesh.cells.number[: mesh.owned], values)
+            for name, components in zip(self._names, ((), (3,)), strict=True):
+                file.create(f"VTKHDF/PointData/{name}", (len(self.times) * points, *components), float)
+            # With MPI-IO the ranks share the copying.
+            share = self.comm.even_starts(points)[self.comm.rank :][:2].tolist() if file.parallel else (0, points)
+
+            def copy(hdf5: Any) -> None:
+                for name, frame, row, values in self._pieces(*share):
+                    hdf5["VTKHDF/PointData"][name][frame * points + row : frame * points + row + len(values)] = values
+
+            file.change(copy)
+            self._write_steps(file, points)
+
+    def keep_result(self, path: Path) -> None:
+        """Stand in for `join` once the result file holds the series: copy it, unless `path` is staged to replace it."""
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and not path.parents[1].samefile(self.result.parent):
+                shutil.copyfile(self.result, path)
+
+    def _pieces(self, low: int, high: int) -> Iterator[tuple[str, int, int, np.ndarray]]:
+        """Yield some rows of all fields in pieces: the field's name, its place in `times`, the first row, the values."""
+        most, frames = PIECE_BYTES // 24, count()
+        for part_name in self.parts:
+            with self._read_part(part_name) as part:
+                for own, frame in zip(range(len(part["times"])), frames, strict=False):
+                    for name, row in product(self._names, range(low, high, most)):
+                        yield name, frame, row, part[f"{name}/{own}"][row : min(row + most, high)]
+
+    def _write_steps(self, file: SharedFile, points: int) -> None:
+        zeros = np.zeros(len(self.times), np.int64)
+        tables = {"Values": np.array(self.times), "PartOffsets": zeros, "NumberOfParts": zeros + 1}
+        tables |= {"PointOffsets": zeros, "CellOffsets": zeros[:, None], "ConnectivityIdOffsets": zeros[:, None]}
+        fields: list[tuple[str, str]] = []
+        file.change(lambda hdf5: fields.extend((g, n) for g in ("PointData", "CellData") for n in hdf5["VTKHDF"][g]))
+        for group, name in self.comm.broadcast(fields):
+            is_timed = group == "PointData" and name in self._names
+            tables[f"{group}Offsets/{name}"] = np.arange(len(zeros)) * points if is_timed else zeros
+        file.set_attributes("VTKHDF/Steps", {"NSteps": len(zeros)})
+        for name, values in tables.items():
+            file.write_small(f"VTKHDF/Steps/{name}", values)

@@ -1,0 +1,106 @@
+"""What tells one model from another, whatever its files are called and however many ranks hold it."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.case.expression import Expression
+from parmfmfe.case.tree import operands_first
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.studies.schedule import driving_formulas
+
+# Another partition or processor may change a number by this share of itself, plus this share of the largest.
+_OF_ITSELF, _OF_LARGEST = 1e-11, 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """Both map the name of something in the model, as a message would call it, to what stands for it.
+
+    settings: texts, which must be equal. cells: (owned,) blends of a cell's values, equal but for round-off.
+    """
+
+    settings: dict[str, str]
+    cells: dict[str, np.ndarray]
+
+    def other_setting(self, settings: dict[str, str]) -> str | None:
+        """Return the name of the first setting that differs."""
+        return next((name for name in self.settings | settings if self.settings.get(name) != settings.get(name)), None)
+
+
+def differs(system: DarcySystem, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Compare two blends. Collective."""
+    largest = system.comm.max(float(np.abs(ours).max(initial=0.0)))
+    return system.comm.any(not np.allclose(theirs, ours, _OF_ITSELF, _OF_LARGEST * largest))
+
+
+def _digest(expression: Expression) -> str:
+    digests: dict[Expression, str] = {}
+    for node in operands_first([expression]):
+        parts = [digests[operand] for operand in node.operands] or [*node.variables] or [f"{node.constant:.13g}"]
+        parts = sorted(parts) if node.operation in ("add", "multiply") else parts
+        digests[node] = hashlib.sha256(" ".join([node.operation, *parts]).encode()).hexdigest()
+    return digests[expression]
+
+
+def _blend(values: np.ndarray) -> np.ndarray:
+    """Add up each cell's values with weights that all differ, so that exchanging two values shows."""
+    rows = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return rows @ np.sqrt(np.arange(rows.shape[1]) + np.pi)
+
+
+def _settings(system: DarcySystem) -> dict[str, str]:
+    case, mesh, rock = system.rock.case, system.mesh, system.rock
+    assert case.time is not None
+    settings = {
+        "the mesh": (mesh.dimension, mesh.global_count, rock.thickness),
+        "the order": (case.order, case.quadrature),
+        "the time steps": (case.time.end, case.time.steps, case.time.growth),
+        "the fluid": (case.pressure_word, rock.viscosity, rock.weight.tolist()),
+        "the wells": sorted((well.name, well.at, well.path, well.radius, well.skin) for well in case.wells),
+        "the probes": sorted(case.output.probes.items()),
+        "the names of the boundaries": sorted(system.outer.named),
+        "the initial state": case.time.initial == "steady",
+    }
+    formulas = {name: _digest(expression) for name, expression in driving_formulas(case).items()}
+    return {name: repr(value) for name, value in settings.items()} | formulas
+
+
+def _conditions(system: DarcySystem) -> dict[str, np.ndarray]:
+    """Blend which faces each condition holds on, and its values there at t = 0."""
+    mesh, outer, boundaries = system.mesh, system.outer, system.boundaries
+    shape = (len(mesh.cells), 2 * mesh.dimension)
+    names, values, resistances, fluxes = np.zeros((4, *shape))
+    for number, name in enumerate(sorted(outer.named)):
+        names[outer.cells[outer.named[name]], outer.faces[outer.named[name]]] += np.sqrt(number + np.pi)
+    names[outer.cells, outer.faces] += 1
+    for faces in boundaries.potentials(0.0):
+        values[faces.cells, faces.face] = _blend(faces.values)
+    for faces in boundaries.resistances():
+        resistances[faces.cells, faces.face] = _blend(np.log1p(np.minimum(faces.values, 1e300)))
+    prescribed = boundaries.loads([], 0.0)[1]
+    fluxes[prescribed.cells, 0] = _blend(prescribed.values)
+    found = {"faces": names, "values": values, "conductances": resistances, "fluxes": fluxes}
+    return {f"the boundary {name}": _blend(each[: mesh.owned]) for name, each in found.items()}
+
+
+def take_fingerprint(system: DarcySystem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
+    """capacity, given: the storage and the initial pressure, as `initial` finds them. Collective."""
+    mesh, rock, points = system.mesh, system.rock, system.element.gauss.points
+    mobility = np.empty(mesh.owned)
+    with system.comm.together():
+        for chunk in chunks(mesh.owned, len(points)):
+            factor = rock.mobility_factor(chunk, points)
+            mobility[chunk] = _blend(np.broadcast_to(factor, (len(factor), len(points), *factor.shape[2:])))
+        conditions = _conditions(system)
+    cells = {
+        "the mesh": _blend(mesh.cells.corners[: mesh.owned]),
+        f"the {rock.word}": mobility,
+        # Both are taken per volume, in which the round-off of far-off coordinates cancels.
+        "the storage": _blend(capacity / (volumes := system.integrate())),
+        "the source": _blend(system.integrate(rock.source) / volumes),
+        "the initial state": np.zeros(mesh.owned) if given is None else _blend(given),
+    }
+    return Fingerprint(_settings(system), cells | conditions)

@@ -1,0 +1,129 @@
+"""Advancing the flow by one time step, with the L-stable scheme TR-BDF2.
+
+A stage solves capacity * (p - start) / (DIAGONAL * h) + div u = sources, where `start` is the old pressure plus h times
+a sum of earlier slopes dp/dt. All stages have the same matrix, and the last is the new state.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from parmfmfe.darcy.system import Forcing
+from parmfmfe.solvers.flow import Flow, FlowSolver
+from parmfmfe.studies.schedule import Breaks, step_end
+
+DIAGONAL = 1 - math.sqrt(0.5)
+# For each stage, its time as a share of the step, and the weights of the old slope and of the stages before.
+_TR_BDF2 = ((2 * DIAGONAL, (DIAGONAL,)), (1.0, ((1 - DIAGONAL) / 2,) * 2))
+# This scheme has the same order and stability function, and needs no old slope. It starts the other after a break.
+_SDIRK2 = ((DIAGONAL, (0.0,)), (1.0, (0.0, 1 - DIAGONAL)))
+# A step multiplies some modes by -0.2. So that these have died first, the step after a break is cut into this many.
+SUBSTEPS = 4
+MOST_BREAKS = 64  # in one step
+# A pressure that decays for ever is set to zero here, before the squares of its residuals underflow.
+_UNDERFLOW = 1e-90
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next step needs.
+
+    step: the number of steps done. last_break: the time of the latest break, or 0.
+    pressure: (owned, pressures), the system's unknown. slope: its rate of change, 0 where nothing is stored.
+    rates: (4,), the flow into storage, in from sources, in from wells and out through the boundary.
+    volumes: (4,), the same since t = 0.
+    """
+
+    step: int
+    last_break: float
+    pressure: np.ndarray
+    slope: np.ndarray
+    rates: np.ndarray
+    volumes: np.ndarray
+
+    @classmethod
+    def initial(cls, pressure: np.ndarray) -> "State":
+        return cls(0, 0.0, pressure, np.zeros_like(pressure), np.zeros(4), np.zeros(4))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The state and the flow at a step's end, the iterations of all its solves, and the worst of their balances."""
+
+    state: State
+    flow: Flow
+    iterations: int
+    mass_balance: float
+
+
+class Stepper:
+    """Takes the steps of a case with a solver that has a capacity. All is collective."""
+
+    def __init__(self, solver: FlowSolver) -> None:
+        self.solver, self.system = solver, solver.system
+        case = self.system.rock.case
+        assert case.time is not None and solver.capacity is not None
+        self.time, self.capacity = case.time, solver.capacity
+        self._breaks = Breaks(case)
+        self._forcing: Forcing | None = None
+        self._iterations, self._mass_balance = 0, 0.0
+
+    def advance(self, state: State) -> Step:
+        """Take the next step, in pieces that end at each break within it."""
+        self._iterations, self._mass_balance = 0, 0.0
+        start, end = step_end(self.time, state.step), step_end(self.time, state.step + 1)
+        for first, last in pairwise([start, *self._breaks_between(start, end), end]):
+            age = first - state.last_break
+            count = SUBSTEPS if SUBSTEPS * age <= last - first else max(1, math.ceil((last - first) / age - 1e-6))
+            for begin, finish in pairwise(np.linspace(first, last, count + 1).tolist()):
+                state, flow = self._substep(state, begin, finish)
+            if self._breaks.is_at(last):
+                state = replace(state, last_break=last)
+        return Step(replace(state, step=state.step + 1), flow, self._iterations, self._mass_balance)
+
+    def flow_of(self, state: State) -> Flow:
+        """Return the flow of a state that a checkpoint held, by solving its last stage again."""
+        start, end = step_end(self.time, state.step - 1), step_end(self.time, state.step)
+        length = DIAGONAL * (end - start)
+        return self._solve(self._breaks.before(end), state.pressure - length * state.slope, length)
+
+    def _breaks_between(self, start: float, end: float) -> list[float]:
+        found = self._breaks.between(start, end, MOST_BREAKS + 1)
+        if len(found) <= MOST_BREAKS:
+            return found
+        self.solver.progress.warn(
+            f"The formulas in t jump or bend over {MOST_BREAKS} times within one step, which is too often to follow. "
+            "They are only sampled in such steps. Take more steps."
+        )
+        return []
+
+    def _substep(self, state: State, begin: float, finish: float) -> tuple[State, Flow]:
+        length = finish - begin
+        scheme = _SDIRK2 if begin - state.last_break < length / 2 else _TR_BDF2
+        slopes, rates = [state.slope], [state.rates]
+        for share, weights in scheme:
+            start = state.pressure + sum(length * weight * slope for weight, slope in zip(weights, slopes, strict=True))
+            time = self._breaks.before(finish) if share == 1 else begin + share * length
+            flow = self._solve(time, start, DIAGONAL * length)
+            slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
+            rates.append(self._rates(flow))
+        gained = length * np.dot([*weights, DIAGONAL], rates)
+        # The stored volume comes from the pressures themselves, so that it checks the other three.
+        gained[0] = self.system.comm.sum(float(np.vdot(self.capacity, flow.pressure - state.pressure)))
+        return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], state.volumes + gained), flow
+
+    def _solve(self, time: float, start: np.ndarray, length: float) -> Flow:
+        start[np.abs(start) < _UNDERFLOW] = 0.0
+        self.solver.progress.phase("setup")
+        self._forcing = self.system.forcing(time, self._forcing)
+        flow = self.solver.solve(self._forcing, start, 1 / length)
+        self._iterations += flow.solver["iterations"]
+        self._mass_balance = max(self._mass_balance, flow.mass_balance)
+        return flow
+
+    def _rates(self, flow: Flow) -> np.ndarray:
+        local = np.array([flow.stored.sum(), flow.source.sum(), self.system.outflows(flow.velocity).sum()])
+        stored, source, outflow = self.system.comm.sum(local)
+        return np.array([stored, source, flow.connection_rates.sum(), outflow])

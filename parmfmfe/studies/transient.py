@@ -1,0 +1,126 @@
+"""A transient run: storage dp/dt + div u = sources, from the initial state or a checkpoint to the case's end."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.errors import NotConvergedError
+from parmfmfe.output.history import History
+from parmfmfe.output.outcome import Outcome
+from parmfmfe.output.summary import flow_entries, model_entries
+from parmfmfe.progress import Progress
+from parmfmfe.results.errors import error_norms
+from parmfmfe.results.readings import Probes
+from parmfmfe.results.solution import Solution
+from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.studies.fingerprint import take_fingerprint
+from parmfmfe.studies.initial import centre_levels, find_capacity, given_pressure, initial_unknown
+from parmfmfe.studies.recorder import Recorder
+from parmfmfe.studies.schedule import step_end
+from parmfmfe.studies.stepping import State, Step, Stepper
+
+# What the entries of a state's `rates` and `volumes` are called.
+_BUDGET = ("storage", "sources", "wells", "outflow")
+
+
+@dataclass(frozen=True, eq=False)
+class TransientOutcome(Outcome):
+    """The last step, with the table of all steps."""
+
+    history: History = field(default_factory=History)
+
+
+class _StepProgress(Progress):
+    """Passes on what the solver says, with the step in front of its status."""
+
+    def __init__(self, outer: Progress) -> None:
+        super().__init__()
+        self.outer, self.heading = outer, ""
+
+    def phase(self, name: str) -> None:
+        self.outer.phase(name)
+
+    def warn(self, *texts: str) -> None:
+        self.outer.warn(*texts)
+
+    def status(self, text: str) -> None:
+        self.outer.status(f"{self.heading}: {text}")
+
+
+def _budget(state: State) -> dict[str, dict[str, float]]:
+    totals = {"total_rate": state.rates + 0.0, "total_volume": state.volumes + 0.0}
+    return {key: dict(zip(_BUDGET, values.tolist(), strict=True)) for key, values in totals.items()}
+
+
+def _row(time: float, step: Step, entries: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "step": step.state.step,
+        "time": time,
+        **{key: entries[key] for key in ("probes", "wells", "boundary_flux")},
+        **_budget(step.state),
+        "mass_balance": step.mass_balance,
+        "iterations": step.iterations,
+    }
+
+
+def _march(
+    stepper: Stepper, state: State, history: History, probes: Probes, recorder: Recorder | None, progress: _StepProgress
+) -> tuple[State, Solution]:
+    """Take the steps that are left. Return the last state and its flow."""
+    system, time = stepper.system, stepper.time
+    if state.step == time.steps:
+        return state, Solution(system, stepper.flow_of(state))
+    for number in range(state.step + 1, time.steps + 1):
+        end = step_end(time, number)
+        progress.heading = f"step {number} of {time.steps}, t = {end:.4g}"
+        try:
+            step = stepper.advance(state)
+        except NotConvergedError as error:
+            if recorder:
+                recorder.save(state, history)
+            advice = " Then --resume goes on from the step before." if recorder and state.step else ""
+            raise NotConvergedError(f"{error} This was in {progress.heading}.{advice}", error.solver) from None
+        progress.phase("output")
+        progress.status("recording")
+        state, solution = step.state, Solution(system, step.flow)
+        history.append(_row(end, step, flow_entries(solution, probes)))
+        if recorder:
+            recorder.after_step(state, solution, history)
+    return state, solution
+
+
+def run_transient(
+    system: DarcySystem, progress: Progress, folder: Path | None = None, resume: bool = False
+) -> TransientOutcome:
+    """Collective. Without a folder nothing is written, and the outcome's fields are those of the last step alone."""
+    probes, capacity, given = Probes(system), find_capacity(system), given_pressure(system)
+    if given is not None:
+        centre_levels(system, given)
+    recorder = Recorder(folder, system, take_fingerprint(system, capacity, given), progress) if folder else None
+    step_progress = _StepProgress(progress)
+    with recorder.recording() if recorder else nullcontext():
+        if recorder and (checkpoint := recorder.begin(resume)):
+            state, history = checkpoint.state, checkpoint.history
+        else:
+            state, history = State.initial(initial_unknown(system, given, progress)), History()
+        with FlowSolver(system, step_progress, capacity) as solver:
+            stepper = Stepper(solver)
+            state, solution = _march(stepper, state, history, probes, recorder, step_progress)
+
+    progress.phase("errors")
+    with system.comm.together():
+        solution.pressure_modes  # noqa: B018  # A fault in the rock must reach all ranks, so it is met here.
+    columns = history.columns()
+    summary = model_entries(system) | {"time": stepper.time.end, "steps": state.step}
+    summary |= flow_entries(solution, probes) | _budget(state)
+    summary["solver"] = summary["solver"] | {"iterations": int(columns["iterations"].sum())}
+    summary["mass_balance"] = float(columns["mass_balance"].max())
+    if system.exact:
+        summary["errors"] = error_norms(solution)
+    outcome = TransientOutcome(solution, summary, history=history)
+    outcome.files["history.csv"] = lambda path: history.write(system.comm, path)
+    if recorder:
+        recorder.add_series(outcome)
+    return outcome
