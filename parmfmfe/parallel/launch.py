@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from functools import cache
+from glob import glob
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -42,7 +43,7 @@ _LONE_PROCESS_SETTINGS = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self",
 }
-INSTALL_PETSC = "Run `run/solve -n 2` once to install MPI and PETSc, or see docs/install.md."
+_INSTALL_PETSC = "`run/solve -n 2` sets up MPI and PETSc; see docs/install.md."
 
 
 def launcher() -> Launcher | None:
@@ -79,8 +80,13 @@ def _lone_process_settings() -> Iterator[None]:
 def petsc_fault() -> str | None:
     """Load PETSc's library and start MPI. Return why that failed, with the remedy, or None if it did not."""
     missing = [name for name in ("mpi4py", "petsc4py") if name not in sys.modules and find_spec(name) is None]
+    if missing == ["petsc4py"] and (found := glob("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages/petsc4py")):
+        return (
+            f"{sys.executable} finds no petsc4py. Debian's needs PETSC_DIR={found[0].partition('/lib/python3')[0]}, "
+            f"and a virtual environment made with --system-site-packages. {_INSTALL_PETSC}"
+        )
     if missing:
-        return f"{sys.executable} finds no {' and no '.join(missing)}. {INSTALL_PETSC}"
+        return f"{sys.executable} finds no {' and no '.join(missing)}. {_INSTALL_PETSC}"
     try:
         with redirect_stderr(io.StringIO()):  # numpy 2 prints a page about a module that was built for numpy 1.
             import_module("petsc4py.lib").ImportPETSc()
