@@ -223,7 +223,7 @@ def test_a_well_meets_every_layer_of_a_corner_point_grid(deck):
     system = make_system(case | {"well": {"w": {"at": at.tolist(), "radius": 1e-3, "rate": 0}}})
     column = np.flatnonzero(np.isclose(corners.mean(axis=1)[:, :2], at).all(axis=1))
     assert sorted(system.wells.connections.cell) == column.tolist()
-    assert system.wells.connections.datum[0, 2] == pytest.approx(np.sort(corners[column, :, 2])[:, 4:].mean(1).max())
+    assert system.wells.connections.datum[0, 2] == pytest.approx(corners[column, :, 2].reshape(-1, 4).mean(1).max())
 
 
 @pytest.mark.parametrize(
