@@ -10,7 +10,7 @@ from parmfmfe.element.geometry import FLAT, face_corners, jacobians
 from parmfmfe.element.matrices import determinants
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.contacts import find_contacts, find_enclosed
+from parmfmfe.mesh.contacts import ENOUGH_OVERLAPS, find_contacts, find_enclosed
 from parmfmfe.mesh.shapes import label_rows, vertex_sets
 
 TOUCHING = 1e-4
@@ -19,6 +19,7 @@ NARROW = 1e-2
 """A gap under this share of the cells' thickness is more likely a mistake than a feature."""
 
 _CELLS_NAMED = 5
+_FIRST_FACES = 20_000
 _OVERLAP_FIX = "Mesh the parts together (in Gmsh, with BooleanFragments)"
 
 
@@ -162,13 +163,17 @@ def _check_shared_faces(mesh: NumberedMesh, right_handed: np.ndarray) -> np.ndar
 
 def _check_outer_faces(mesh: NumberedMesh, outer_faces: np.ndarray) -> list[str]:
     """Refuse faces that have no neighbour although they lie against another cell or in it."""
-    faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces, NARROW)
+    # When no vertices are merged, every face is an outer one, and the first few show it at a fraction of the cost.
+    faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces[:_FIRST_FACES], NARROW)
+    if len(outer_faces) > _FIRST_FACES and len(np.unique(faces[gaps <= TOUCHING])) < ENOUGH_OVERLAPS:
+        faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces, NARROW)
     if not faces.size:
         return []
     chosen = int(np.abs(gaps).argmin() if gaps.min() >= -NARROW or np.abs(gaps).min() <= TOUCHING else gaps.argmin())
     faces_per_cell = 2 * mesh.points.shape[1]
     cells = f"{mesh.name(faces[chosen] // faces_per_cell)} and {mesh.name(others[chosen] // faces_per_cell)}"
-    extent = _in_all(len(np.unique(faces)), "such faces")
+    count = len(np.unique(faces))
+    extent = _in_all(count, "such faces" if count < ENOUGH_OVERLAPS else "or more such faces")
     if gaps.min() > TOUCHING:
         return [f"A narrow gap between {cells} acts as a wall{extent}. If it is not meant, merge the vertices there."]
     if gaps[chosen] < -NARROW:

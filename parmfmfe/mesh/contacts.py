@@ -7,6 +7,9 @@ import numpy as np
 from parmfmfe.element.geometry import face_corners, jacobians, reference_coordinates
 from parmfmfe.mesh.search import points_in_boxes
 
+ENOUGH_OVERLAPS = 1000
+"""So many faces in contact with other cells condemn a mesh, and the search for more stops."""
+
 _EDGE_SLACK = 1e-9
 _OPPOSED = -0.9
 
@@ -17,8 +20,7 @@ def find_contacts(
     """Find the outer faces whose centre is in the cell behind another outer face, or just in front of that face.
 
     Faces are given as 2 * dimension * cell + face. Returns (contacts,) arrays: the face, the other face, and the gap
-    as a share of the thinner cell's thickness, at most reach and negative inside. The search stops early once it has
-    found as many overlaps as there are faces.
+    as a share of the thinner cell's thickness, at most reach and negative inside.
     """
     dimension = points.shape[1]
     owners, sides = np.divmod(outer_faces, 2 * dimension)
@@ -39,7 +41,7 @@ def find_contacts(
     least, most = aligned.min(axis=1) - reach, aligned.max(axis=1) + reach
 
     found = [(outer_faces[:0], outer_faces[:0], np.empty(0))]
-    overlaps = 0
+    overlapping = np.zeros(len(outer_faces), bool)
     for others, faces in points_in_boxes(centres, centres + hull.min(axis=1), centres + hull.max(axis=1)):
         offsets = centres[faces] - centres[others]
         guess = np.einsum("pij,pj->pi", inverses[others], offsets)
@@ -55,8 +57,8 @@ def find_contacts(
         facing &= np.einsum("pi,pi->p", normals[faces], normals[others]) < _OPPOSED
         contact = inside | facing
         found.append((outer_faces[faces[contact]], outer_faces[others[contact]], gaps[contact]))
-        overlaps += np.count_nonzero(gaps[contact] <= 0)
-        if overlaps >= len(outer_faces):
+        overlapping[faces[contact & (gaps <= 0)]] = True
+        if np.count_nonzero(overlapping) >= ENOUGH_OVERLAPS:
             break
     faces, others, gaps = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
     return faces, others, gaps

@@ -89,7 +89,7 @@ def _add_centres(
 ) -> tuple[np.ndarray, dict[tuple[Shape, frozenset[int]], np.ndarray]]:
     """Append a point for each edge, face and cell. Also return, for each span, its vertex in every such cell."""
     spans = list(dict.fromkeys((shape, span) for shape in members for child in _child_spans(shape) for span in child))
-    centres = {}
+    centres: dict[tuple[Shape, frozenset[int]], np.ndarray] = {}
     for size in sorted({len(span) for _, span in spans}):
         chosen = [(shape, span) for shape, span in spans if len(span) == size]
         rows = [corners[members[shape]][:, sorted(span)] for shape, span in chosen]

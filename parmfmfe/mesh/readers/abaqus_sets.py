@@ -58,7 +58,7 @@ class _Sets:
         source = self._scope(block.parameters["INSTANCE"], block) if "INSTANCE" in block.parameters else scope
         if "GENERATE" in block.parameters:
             self.add(scope, block, self._generated(source, block))
-        elif re.search(r"[^\d\s,]", block.body):
+        elif re.search(r"[^\d\s,.]|\.(?!0\b)", block.body):
             self.add(scope, block, self.find(source, [word for row in block.rows() for word in row], block))
         else:
             numbers = whole_numbers(block.numbers()[0], block.place)

@@ -135,6 +135,6 @@ def _flatten(points: np.ndarray, notes: list[str]) -> np.ndarray:
             "(in Gmsh, also put it in a Physical Volume)"
         )
     if normal != 2:
-        first, second = "xyz".replace("xyz"[normal], "")
+        first, second = (name for axis, name in enumerate("xyz") if axis != normal)
         notes.append(f"The mesh lies in the {first}-{second} plane: its {first} and {second} are called x and y.")
     return np.delete(points, normal, axis=1)

@@ -96,7 +96,7 @@ def read_gmsh(path: Path) -> Contents:
         warnings.append("Format 2.2 loses all groups when Mesh.SaveAll is set: unset it, or save in format 4.1.")
     if any(section.body.split()[:1] != [b"0"] for section in named("Periodic")):
         warnings.append("The $Periodic section is not honoured: periodic sides are ordinary boundaries.")
-    data, notes = _element_data(named("ElementData"), numbers, rows)
+    data, notes = _element_data(named("ElementData"), numbers, rows, warnings)
     return Contents(points, elements.renumbered(node_numbers), groups, data=data, notes=notes, warnings=warnings)
 
 
@@ -223,7 +223,7 @@ def _element_blocks(stream: Stream, version: float) -> list[tuple[Key, Elements]
 
 
 def _element_data(
-    sections: list[Section], numbers: np.ndarray, rows: np.ndarray
+    sections: list[Section], numbers: np.ndarray, rows: np.ndarray, warnings: list[str]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Return the cell data and notes on it. The element that the file calls numbers[i] is in row rows[i]."""
     pieces: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -240,8 +240,12 @@ def _element_data(
         stream.finish()
         name = strings[0].strip('"') if strings else "ElementData"
         steps.setdefault(name, set()).add(step)
-        if count:
-            where = rows[positions_of(labels[:, 0], numbers, "element")]
-            pieces.setdefault(name, []).append((where, values[:, 0] if components == 1 else values))
+        # A view may also cover elements that were not saved.
+        known = np.isin(labels[:, 0], numbers)
+        if known.sum() < min(count, len(numbers)):
+            warnings.append(f"The cell data '{name}' is left out: its element numbers are not those of the mesh.")
+        elif known.any():
+            where = rows[positions_of(labels[known, 0], numbers, "element")]
+            pieces.setdefault(name, []).append((where, values[known, 0] if components == 1 else values[known]))
     notes = [f"The cell data '{name}' has several steps: the last is used." for name in steps if len(steps[name]) > 1]
     return {name: spread_data(name, piece, int(rows.max()) + 1) for name, piece in pieces.items()}, notes

@@ -16,6 +16,7 @@ from parmfmfe.mesh.readers.contents import (
     unsupported,
 )
 from parmfmfe.mesh.readers.foreign import decode_name, foreign_reader, read_dataset
+from parmfmfe.mesh.readers.labels import labelled_groups
 from parmfmfe.mesh.shapes import Shape
 
 _TYPES = {  # in the order in which MED numbers elements
@@ -56,10 +57,11 @@ def read_med(path: Path) -> Contents:
             groups += [(group, rows[members]) for group, members in _groups(stored, families.get("ELEME", {}))]
             count += len(nodes)
         data, notes = _cell_data(store.get("CHA", {}), rows_of, count)
+        elements = join_elements(blocks)
         return Contents(
             points,
-            join_elements(blocks),
-            groups,
+            elements,
+            groups or labelled_groups(data, elements),
             node_sets=_groups(step["NOE"], families.get("NOEUD", {})),
             data=data,
             notes=notes,

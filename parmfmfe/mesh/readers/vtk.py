@@ -64,7 +64,9 @@ class _Cursor:
 
     def array(self, count: int, type_name: str) -> np.ndarray:
         start, place = self.position, " ".join(self.words)[:60]
-        if self.binary:
+        if self.binary and type_name.lower() == "bit":
+            values = np.unpackbits(self.array(-(-count // 8), "unsigned_char"))[:count]
+        elif self.binary:
             dtype = np.dtype(">" + _TYPES[type_name.lower()])
             held = min(max(count, 0), (len(self.data) - start) // dtype.itemsize)
             values = np.frombuffer(self.data, dtype, held, start)

@@ -98,6 +98,9 @@ class _Document:
         else:
             name, _, inner = text.rpartition(":") if form == "HDF" else (text, "", "")
             path = resolve_path(name, self.folder)
+            if not path.exists():
+                # Some programs store the name as seen from their working folder, and not from this file.
+                path = resolve_path(re.split(r"[/\\]", name)[-1], self.folder)
             require_file(path)
             values = _read_hdf5(path, inner) if form == "HDF" else _read_binary(path, item, math.prod(shape))
         if shape != [-1] and values.size != math.prod(shape):
