@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.case.layout import Layout
 from parmfmfe.case.text_numbers import parse_cells
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.limits import MAX_REPEAT
 from parmfmfe.text import choose, excerpt
 
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z0-9_+-]{0,63}+)(?=\s)", re.MULTILINE)
@@ -52,8 +53,10 @@ def _expand(path: Path, label: str, words: list[str], lines: np.ndarray, layout:
     total = len(words)
     for index in [index for index, word in enumerate(words) if "*" in word]:
         match = re.fullmatch(r"([1-9][0-9]{0,17})\*(.+)", words[index])
-        if not match:
-            raise ParmfmfeError(f"{path}, line {lines[index]}: {excerpt(words[index])} is not of the form N*value.")
+        if not match or int(match[1]) > MAX_REPEAT:
+            raise ParmfmfeError(
+                f"{path}, line {lines[index]}: {excerpt(words[index])} must be N*value, with N from 1 to {MAX_REPEAT}."
+            )
         repeats[index], words[index] = int(match[1]), match[2]
         total += int(match[1]) - 1
     if total != layout.count:
