@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.limits import MAX_INCLUDE_DEPTH, MAX_REPEAT
+from parmfmfe.limits import MAX_INCLUDE_DEPTH
 from tests.support.decks import BLOCKS, MILLIDARCY, read_deck, volume
 
 ROCK = BLOCKS + "PERMX\n12*100 /\nPORO\n12*0.25 /\n"
@@ -210,9 +210,9 @@ def test_inactive_cells_need_no_rock(tmp_path):
     ("text", "message"),
     [
         ("DIMENS\n100000 100000 100000 /\nDX\n1000000000000000*1 /", "past the limit"),
-        (BLOCKS + f"PERMX\n{MAX_REPEAT + 1}*1 /", f"it has {MAX_REPEAT + 1} values"),
+        (BLOCKS + f"PERMX\n{10**10}*1 /", f"it has {10**10} values"),
         (BLOCKS + f"PERMX\n{10**40}*1 /", "not a finite number"),
-        (BLOCKS + f"BOX\n{MAX_REPEAT}*1 /", "more than 1000 items"),
+        (BLOCKS + f"BOX\n{10**10}*1 /", "more than 1000 items"),
         ("INCLUDE\n0.inc /", f"nested {MAX_INCLUDE_DEPTH} deep"),
     ],
     ids=["cells", "repeat", "vast repeat", "repeat in a record", "includes"],

@@ -7,16 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.limits import MAX_INCLUDE_DEPTH
+from parmfmfe.limits import MAX_CELLS, MAX_INCLUDE_DEPTH
 from parmfmfe.mesh.readers.eclipse import keywords
 from parmfmfe.mesh.readers.eclipse.arrays import CellArrays
 from parmfmfe.mesh.readers.eclipse.remarks import Remarks
 from parmfmfe.mesh.readers.eclipse.scanner import Scanner
+from parmfmfe.parallel.memory import describe_bytes, memory_rooms
 from parmfmfe.text import excerpt, resolve_path
 
 MAX_INCLUDED_FILES = 10_000
-# A floor under what reading takes for each cell, active or not. A grid that cannot fit is refused unread.
-_LEAST_BYTES_PER_CELL = 500
+# About what reading takes for each cell. A grid that cannot fit is refused unread.
+_BYTES_PER_CELL = 600
 _MOST_NAMES_SHOWN = 30
 _LONGEST_PLACEHOLDER = 1000
 
@@ -228,14 +229,14 @@ class _Interpreter:
             raise scanner.error(f"the numbers of cells must be positive and whole, not {shown}")
         if len(items) > 4 and str(items[4]).upper().startswith("T"):
             raise scanner.error(keywords.REFUSED["RADIAL"])
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if sizes[0] * sizes[1] * sizes[2] * _LEAST_BYTES_PER_CELL > memory:
-            raise scanner.error(
-                f"{shown} cells are past the limit of {memory // _LEAST_BYTES_PER_CELL} that this machine's "
-                f"{memory / 1e9:.1f} GB of memory sets"
-            )
         nx, ny, nz = (int(size) for size in sizes)
         if self.cells is None:
+            room = max(min(memory_rooms().values(), default=MAX_CELLS), 0)
+            if nx * ny * nz * _BYTES_PER_CELL > room:
+                raise scanner.error(
+                    f"{shown} cells are past the limit of {room // _BYTES_PER_CELL:,} that can be read in the "
+                    f"{describe_bytes(room)} of free memory. Check the sizes, or ask for more memory"
+                )
             self.cells = CellArrays(nx, ny, nz)
         elif self.cells.shape != (nz, ny, nx):
             earlier = " x ".join(map(str, self.cells.shape[::-1]))

@@ -21,6 +21,7 @@ from parmfmfe.mesh.readers.eclipse.remarks import Remarks, cell_name, counted
 from parmfmfe.mesh.readers.eclipse.vertices import number_cells, number_vertices, pad_pinch_outs, unmatched_faces
 from parmfmfe.mesh.whole import WholeMesh
 
+# The least thickness of a cell, as a share of the median one.
 PADDING = 1e-5
 
 _PLACES_SHOWN = 3
@@ -54,15 +55,12 @@ def read_eclipse(
     unit: float | None = None,
     seal_faults: bool = False,
     permeability_axes: str = "layers",
-    *,
-    padding: float = PADDING,
 ) -> WholeMesh:
     """Read a GRDECL file or a whole deck as a conforming mesh in metres, with z = -depth and no tangled cell.
 
     unit: metres per file unit, for a grid that states none.
     seal_faults: make walls of faces that do not match, rather than refuse them.
     permeability_axes: "layers" turns PERMX, PERMY and PERMZ with each cell; "global" lays them along x, y and z.
-    padding: the least thickness of a cell, as a share of the median one.
 
     A cell's reference axes are i, j and k. A cell that is all padding has the `origin` and the rock of the cell above
     it. So it only thickens that cell a little, and a layer that has ended carries no flow on through its padding.
@@ -78,7 +76,7 @@ def read_eclipse(
     deck.geometry.clear()
     columns = stack_columns(grid, active, remarks)
     number = number_cells(columns)
-    cells = _place_cells(grid, columns, number_vertices(columns, number), frame, padding, remarks)
+    cells = _place_cells(grid, columns, number_vertices(columns, number), frame, remarks)
     del grid
     _mend_or_refuse_tangled(cells, remarks)
     walls = unmatched_faces(columns, number, cells.vertices)
@@ -124,9 +122,7 @@ def _active_cells(deck: Deck, remarks: Remarks) -> np.ndarray:
     return flags > 0
 
 
-def _place_cells(
-    grid: PillarGrid, columns: Columns, vertices: np.ndarray, frame: Frame, padding: float, remarks: Remarks
-) -> _Cells:
+def _place_cells(grid: PillarGrid, columns: Columns, vertices: np.ndarray, frame: Frame, remarks: Remarks) -> _Cells:
     """Put each vertex on its pillar, with pinch-outs padded. vertices: (cells, 8)."""
     index = columns.index[columns.kept]
     pillar = np.empty(vertices.max() + 1, np.int64)
@@ -141,7 +137,7 @@ def _place_cells(
         remarks.notes.append(f"Corners up to {moved * metres:.2g} m apart were taken for rounding, and merged.")
     # The padding must stand well clear of the round-off in depths, and in map coordinates on a dipping layer.
     extent = abs(frame.origin).max() / metres + abs(grid.pillars.reshape(-1, 2, 3)[pillar, 0, :2]).max()
-    least = max(padding * columns.thickness, np.finfo(float).eps * (1e4 * abs(levels).max() + 1e2 * extent))
+    least = max(PADDING * columns.thickness, np.finfo(float).eps * (1e4 * abs(levels).max() + 1e2 * extent))
     if opened := pad_pinch_outs(levels, vertices, columns, least):
         remarks.notes.append(
             f"Pinch-outs in {counted(opened, 'cell')} were padded to a thickness of {least * metres:.2g} m."
@@ -172,6 +168,8 @@ def _find_tangled(cells: _Cells) -> tuple[np.ndarray, int]:
     return tangled | (right_handed != usual), 1 if usual else -1
 
 
+# Coordinates so wild that they overflow end as tangled cells.
+@np.errstate(over="ignore", invalid="ignore")
 def _mend_or_refuse_tangled(cells: _Cells, remarks: Remarks) -> None:
     tangled, handedness = _find_tangled(cells)
     if not tangled.any():
