@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 import pyamg
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from parmfmfe.darcy.assembled import SparseRows
 from parmfmfe.solvers.linear import Apply, Monitor
@@ -14,9 +14,9 @@ _COARSEST = 100  # unknowns
 
 
 class EmbeddedSolver:
-    """A `LinearSolver`."""
+    """A `LinearSolver`. preconditioner: "pyamg", or "cholesky" to factorise the likeness whole."""
 
-    def __init__(self, apply: Apply, rows: SparseRows) -> None:
+    def __init__(self, apply: Apply, rows: SparseRows, preconditioner: str) -> None:
         size = len(rows.starts) - 1
         likeness = sparse.csr_matrix((rows.values, rows.columns, rows.starts.astype(np.int32)), (size, size))
         likeness.sort_indices()
@@ -26,13 +26,15 @@ class EmbeddedSolver:
             CF=("RS", {"second_pass": True}),
             presmoother=("gauss_seidel", {"sweep": "forward"}),
             postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            max_coarse=_COARSEST,
-            coarse_solver="splu",
+            max_coarse=_COARSEST if preconditioner == "pyamg" else size,
         )
-        self._levels, self._solve_coarsest = hierarchy.levels, hierarchy.coarse_solver
+        self._levels = hierarchy.levels
+        # With no pivoting and a symmetric order, SuperLU's factors are Cholesky's.
+        coarsest = self._levels[-1].A.tocsc()
+        self._factors = splu(coarsest, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         self._apply = apply
-        self.preconditioner = "pyamg"
-        self.options = {"ksp_type": "cg", "pc_type": "ruge_stuben"}
+        self.preconditioner = preconditioner
+        self.options = {"ksp_type": "cg", "pc_type": preconditioner}
 
     def _multiply(self, vector: np.ndarray) -> np.ndarray:
         result = np.empty(len(vector))
@@ -43,7 +45,7 @@ class EmbeddedSolver:
         """Run one V-cycle. PyAMG's own also finds the residual before and after, at nearly twice the cost."""
         level = self._levels[depth]
         if depth == len(self._levels) - 1:
-            return self._solve_coarsest(level.A, right)
+            return self._factors.solve(right)
         solution = np.zeros_like(right)
         level.presmoother(level.A, solution, right)
         solution += level.P @ self._cycle(level.R @ (right - level.A @ solution), depth + 1)

@@ -117,7 +117,7 @@ class FlowSolver:
         linear = self._prepare(rate)
         residual = self._measure(flow)
         first_norm = norm = self.comm.norm(residual)
-        first_total, iterations, previous = flow.total, 0, np.inf
+        first_total, iterations, previous = max(flow.total, first_norm), 0, np.inf
         while True:
             if flow.total <= 8 * EPSILON * first_total:
                 flow.mass_balance = 0.0  # Nothing flows beyond round-off.
@@ -128,6 +128,8 @@ class FlowSolver:
                 break
             progress.phase("solve")
             reduction = max(min((0.5 if iterations else 0.99) / excess, 0.1), DEEPEST_PASS)
+            if start is not None:  # Near equilibrium, the residual starts not far above round-off.
+                reduction = max(reduction, min(0.5 * self._floor(flow) / norm, 0.1))
             share = norm / first_norm
 
             def monitor(step: int, left: float | None, done: int = iterations, share: float = share) -> None:
@@ -182,6 +184,8 @@ class FlowSolver:
         gross = self.comm.sum(sum(float(np.abs(rates).sum()) for rates in exchanged))
         flow.total = (gross + float(np.abs(flow.connection_rates).sum())) / 2
         worst = self.comm.max(float(np.abs(residual.sum(axis=1)).max(initial=0.0)))
+        if self.capacity is not None:  # A time step's budget must close for the whole domain too.
+            worst = max(worst, abs(self.comm.sum(float(residual.sum()))))
         flow.mass_balance = worst / flow.total if flow.total else 0.0
         return residual
 

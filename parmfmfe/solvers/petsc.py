@@ -33,8 +33,8 @@ BOOMERAMG = {
 }
 
 
-def has_hypre() -> bool:
-    return bool(start_petsc().Sys.hasExternalPackage("hypre"))
+def has_package(name: str) -> bool:
+    return bool(start_petsc().Sys.hasExternalPackage(name))
 
 
 def given_option(name: str) -> str | None:
@@ -53,6 +53,11 @@ def _defaults(preconditioner: str, is_even: bool) -> dict[str, str]:
         defaults["ksp_norm_type"] = "unpreconditioned"
     # Multigrid would otherwise smooth with the shell, within eigenvalue bounds that hold for the likeness only.
     defaults["pc_use_amat"] = "false"
+    if preconditioner == "cholesky":
+        choice = (
+            {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
+        )
+        return defaults | choice
     return defaults | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(preconditioner, {})
 
 

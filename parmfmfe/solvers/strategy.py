@@ -1,11 +1,10 @@
 """Choosing, from the rock and the cells, the sparse likeness of the operator and the multigrid that inverts it."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.darcy.assembled import SparseRows, assemble
+from parmfmfe.darcy.assembled import SparseRows
 from parmfmfe.darcy.full_subgrid import full_subgrid_rows
 from parmfmfe.darcy.system import DarcySystem
 from parmfmfe.errors import ParmfmfeError
@@ -15,13 +14,17 @@ from parmfmfe.solvers.linear import Apply, LinearSolver
 
 # A problem is even while no cell conducts this much better along one axis than another, or than its neighbour.
 EVEN_RATIO = 30.0
-# A cell is skew below this `alignment`. The two-point matrix serves until this share of the cells are.
-SKEW, SKEW_SHARE = 0.05, 0.02
+# CG on the two-point matrix takes about 20 / sqrt(alignment) iterations. It serves until this share of cells are skew.
+SKEW, SKEW_SHARE = 0.035, 0.01
+# Multigrid can invert the full subgrid matrix where skew cells conduct alike, within this ratio, along two axes.
+DIAGONAL_RATIO = 3.0
+# Elsewhere only a factorisation can. These are the most pressures, by dimension, for which that pays.
+LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}
 
 
 @dataclass(frozen=True)
 class Strategy:
-    """likeness: "two-point", "full subgrid" or "assembled". is_even: see EVEN_RATIO."""
+    """likeness: "two-point" or "full subgrid". is_even: see EVEN_RATIO."""
 
     likeness: str
     preconditioner: str
@@ -36,27 +39,36 @@ def _is_even(system: DarcySystem) -> bool:
     return not system.comm.any(jumps.any() or (most > EVEN_RATIO * least).any())
 
 
+def _can_factorise(system: DarcySystem) -> bool:
+    mesh = system.mesh
+    is_small = mesh.global_count * system.element.pressure_count <= LARGEST_FACTORISED[mesh.dimension]
+    return is_small and (mesh.comm.size == 1 or petsc.has_package("mumps"))
+
+
 def choose_strategy(system: DarcySystem) -> Strategy:
     """Collective."""
-    mesh, settings = system.mesh, system.rock.case.solver
-    is_skew = mesh.comm.sum(int((system.subgrid.alignment[: mesh.owned] < SKEW).sum())) > SKEW_SHARE * mesh.global_count
-    likeness = os.environ.get("LIKENESS") or ("full subgrid" if is_skew else "two-point")
-    is_even = not is_skew and _is_even(system)
+    mesh, settings, subgrid = system.mesh, system.rock.case.solver, system.subgrid
+    skew = np.sort(subgrid.conductance[np.flatnonzero(subgrid.alignment[: mesh.owned] < SKEW)], axis=1)
+    is_oblique = (skew[:, 1:] > DIAGONAL_RATIO * skew[:, :-1]).all(axis=1)
+    many_skew, many_oblique = mesh.comm.sum([len(skew), is_oblique.sum()]) > SKEW_SHARE * mesh.global_count
+
+    asked = petsc.given_option("pc_type") or settings.preconditioner if backend() == "petsc" else "auto"
+    if asked == "auto" and many_oblique and _can_factorise(system):
+        return Strategy("full subgrid", "cholesky", False)
+    likeness = "full subgrid" if many_skew and not many_oblique else "two-point"
+    is_even = not many_skew and _is_even(system)
     if backend() == "embedded":
         return Strategy(likeness, "pyamg", is_even)
-    preconditioner = petsc.given_option("pc_type") or settings.preconditioner
-    if preconditioner == "auto":
-        preconditioner = "hypre" if petsc.has_hypre() and not is_even else "gamg"
-    if preconditioner == "hypre" and not petsc.has_hypre():
+    if asked == "auto":
+        asked = "hypre" if petsc.has_package("hypre") and not is_even else "gamg"
+    if asked == "hypre" and not petsc.has_package("hypre"):
         raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
-    return Strategy(likeness, preconditioner, is_even)
+    return Strategy(likeness, asked, is_even)
 
 
 def likeness_rows(system: DarcySystem, strategy: Strategy) -> SparseRows:
     if strategy.likeness == "two-point":
         return system.subgrid.rows(system.grid.topology, system.mesh.owned)
-    if strategy.likeness == "assembled" or system.element.order == 1:
-        return assemble(system.grid.layout, system.operator.inverses)
     return full_subgrid_rows(system)
 
 
@@ -72,7 +84,7 @@ def make_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np
     if backend() == "embedded":
         from parmfmfe.solvers.embedded import EmbeddedSolver
 
-        return EmbeddedSolver(apply, rows)
+        return EmbeddedSolver(apply, rows, strategy.preconditioner)
     solver = petsc.PetscSolver(system.mesh, each, apply, rows)
     del rows, diagonal  # The multigrid's set-up is the peak of a run's memory.
     try:
