@@ -16,12 +16,14 @@ from parmfmfe.mesh.distributed import Mesh
 class Sections:
     """The cell of each contact, seen along the well. A cell's "sides" are its two edges that lie most across it.
 
+    axes: (contacts, d), the reference axes of the sides, and then of the third edge.
     factor: (contacts, d, d), as in `Rock.mobility_factor`. mobility: (contacts, 2, 2), in the plane.
     edges: (contacts, d, d), in space, at the cell's centre, in columns, the sides first.
     rays: (contacts, 2, 2), the sides at the well, in the plane, in columns, pointing into the cell.
     on_face, walled: (contacts, 2), whether the well lies on a face at the foot of each side, and on an outer one.
     """
 
+    axes: np.ndarray
     factor: np.ndarray
     mobility: np.ndarray
     edges: np.ndarray
@@ -50,6 +52,7 @@ def look_along(rock: Rock, pieces: Pieces, contacts: Contacts) -> Sections:
     shown = planes @ edges / np.linalg.norm(np.linalg.solve(factor, edges), axis=1, keepdims=True)
     axes = choices[np.abs(np.linalg.det(shown[:, :, choices[:, :2]].swapaxes(1, 2))).argmax(axis=1)]
     return Sections(
+        axes=axes,
         factor=factor,
         mobility=planes @ factor @ (planes @ factor).swapaxes(1, 2),
         edges=np.take_along_axis(edges, axes[:, None], 2),

@@ -9,10 +9,13 @@ import numpy as np
 from parmfmfe.darcy.well_paths import planes_across
 from parmfmfe.darcy.well_radius import block_radius, grid_correction
 from parmfmfe.darcy.well_sections import Surroundings
+from parmfmfe.element.geometry import corner_points, jacobians
 from parmfmfe.element.matrices import squared_lengths, transform
 
 # The sine of the angle to its cells' edges below which a well runs along them.
 ALIGNED = 1e-3
+# The sine of the angle by which an edge of a prism may turn from the others. Split tetrahedra exceed it.
+TAPER = 0.2
 # How many pieces each way along a well count.
 REACH = 200
 
@@ -22,7 +25,8 @@ def stair_factors(around: Surroundings, order: int, radii: np.ndarray) -> np.nda
     pieces, contacts, sections = around.pieces, around.contacts, around.sections
     if around.mesh.dimension == 2:
         return np.ones(len(radii))
-    centres = around.mean(around.mesh.cells.corners[contacts.cell].mean(axis=1))
+    corners = around.mesh.cells.corners[contacts.cell]
+    centres = around.mean(corners.mean(axis=1))
     lengthways = sections.edges[:, :, 2]
     forwards = np.copysign(1, (lengthways * pieces.direction[contacts.piece]).sum(axis=1))
     heights = around.mean(lengthways * forwards[:, None])
@@ -31,7 +35,7 @@ def stair_factors(around: Surroundings, order: int, radii: np.ndarray) -> np.nda
     # From here on, each contact sees space stretched so that its own rock is isotropic.
     stretch = np.linalg.inv(sections.factor)
     axis, course = _unit(transform(stretch, lengthways)), _unit(transform(stretch, spans[contacts.piece]))
-    slanted = np.flatnonzero(squared_lengths(np.cross(axis, course)) > ALIGNED**2)
+    slanted = np.flatnonzero((_length(np.cross(axis, course)) > ALIGNED) & _are_prisms(corners, sections.axes[:, 2]))
     own, stretch, axis, course = (column[slanted] for column in (contacts.piece, stretch, axis, course))
     sides, doubled = planes_across(axis) @ stretch @ sections.edges[slanted, :, :2], sections.on_face[slanted]
     cell_radii = block_radius(sides, doubled) * np.exp(grid_correction(order, sides, doubled))
@@ -50,12 +54,18 @@ def stair_factors(around: Surroundings, order: int, radii: np.ndarray) -> np.nda
     return np.exp(-around.mean(excess) / 2)
 
 
+def _are_prisms(corners: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Mark the cells whose edges along a reference axis, (cells,), are nearly parallel."""
+    edges = jacobians(corners, corner_points(3))[np.arange(len(axes)), :, :, axes]
+    return _length(np.cross(_unit(edges), _unit(edges.mean(axis=1, keepdims=True)))).max(axis=1) < TAPER
+
+
 def _length(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(squared_lengths(vectors))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / _length(vectors)[:, None]
+    return vectors / _length(vectors)[..., None]
 
 
 def _mutual(

@@ -1,3 +1,5 @@
+import itertools
+
 import meshio
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ REACH = 200
 EVEN = np.linspace(-REACH, REACH, 21).tolist()
 FINE_AT_THE_WELL = [-200, -140, -95, -65, -45, *range(-30, 31, 10), 45, 65, 95, 140, 200]
 ROTATED = [[7.75, 3.897], [3.897, 3.25]]  # 10:1 at 30 degrees
+SIDES = "max(abs(x), abs(y)) > 199"
 ALONE = Communicator()
 
 
@@ -82,6 +85,16 @@ def test_thiem_on_split_triangles(on_vertex):
     assert well_pressure(aquifer(mesh, ROTATED, far, at=at, rate=1)) == pytest.approx(expected, rel=4e-3)
 
 
+def test_thiem_along_the_edges_of_split_tetrahedra():
+    axis = [-200, -120, -70, -40, -20, 0, 20, 40, 70, 120, 200]
+    points = np.array(list(itertools.product(axis, axis, [0, 20, 40])), float)
+    cubes = np.arange(len(points)).reshape(11, 11, 3)[:-1, :-1, :-1].reshape(-1, 1)
+    cells = np.vstack([cubes + np.cumsum([0, *strides]) for strides in itertools.permutations([33, 3, 1])])
+    far, expected = thiem([0, 0])
+    case = aquifer({"file": meshio.Mesh(points, [("tetra", cells)])}, 1, far, SIDES, at=[0, 0], rate=40)
+    assert well_pressure(case) == pytest.approx(expected, rel=1e-2)
+
+
 def test_a_well_between_two_rocks():
     far, expected = thiem([0, 10])
     case = aquifer({"axes": [EVEN, EVEN]}, "where(x < 0, 1, 999)", far, at=[0, 10], rate=500)
@@ -111,8 +124,7 @@ def test_groundwater_form():
 def test_layers_under_gravity(position, datum):
     far, expected = thiem([5, 0])
     mesh = {"axes": [FINE_AT_THE_WELL, FINE_AT_THE_WELL, [0, 2, 2.00001, 10]]}
-    sides = "max(abs(x), abs(y)) > 199"
-    case = aquifer(mesh, "where(z < 2, 50, 1)", f"{far} - 3 * z", sides, rate=50 * 2 + 8, **position)
+    case = aquifer(mesh, "where(z < 2, 50, 1)", f"{far} - 3 * z", SIDES, rate=50 * 2 + 8, **position)
     case["fluid"] = {"density": 1, "gravity": [0, 0, -3]}
     assert well_pressure(case) + 3 * datum == pytest.approx(expected, rel=1e-3)
 
@@ -150,7 +162,7 @@ def test_slanted_well(ends, vertical):
     path = np.column_stack([ends, [40, 0]])
     far, _ = thiem(path.mean(axis=0)[:2])
     mesh = {"axes": [FINE_AT_THE_WELL, FINE_AT_THE_WELL, [0, 10, 20, 30, 40]]}
-    case = aquifer(mesh, [1, 1, vertical], far, "max(abs(x), abs(y)) > 199", path=path.tolist(), rate=40)
+    case = aquifer(mesh, [1, 1, vertical], far, SIDES, path=path.tolist(), rate=40)
     assert well_pressure(case) == pytest.approx(40 * slanted_bore_pressure(*path, vertical), rel=1e-2)
 
 
