@@ -1,0 +1,81 @@
+"""The arrays by which the tracking kernel knows this rank's cells."""
+
+import numpy as np
+
+from parmfmfe.element.element import Element
+from parmfmfe.element.polynomials import lagrange_basis
+from parmfmfe.results.solution import Solution
+from parmfmfe.transport import tracking
+from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.well_axes import find_well_axes
+
+# Particles rest in a cell whose flow is within this many times the solver's error in its balance.
+NOISE_MARGIN = 30.0
+# A sink is strong if less than this share of its cell's water goes on.
+STRONG = 1e-6
+
+
+def _bubble_matrix(element: Element) -> np.ndarray:
+    """Return the matrix from a velocity's slots to its bubbles: (slots, d * nodes of a face).
+
+    Along axis a, component a exceeds the interpolant of its nodal values by a multiple of the polynomial that
+    vanishes at the nodes. The multiples are given at the nodes of a face across that axis.
+    """
+    line, blocks = element.lobatto.line, []
+    between = (line[0] + line[1]) / 2
+    for axis in range(element.dimension):
+        points = element.lobatto.points[element.face_nodes[2 * axis]]
+        points[:, axis] = between
+        excess = element.velocity_basis(points)[axis]
+        excess.reshape(element.dimension, element.node_count, -1)[axis] -= lagrange_basis(line, points).T
+        blocks.append(excess / np.prod(between - line))
+    return np.hstack(blocks)
+
+
+def _cell_kinds(currents: Currents) -> np.ndarray:
+    sinks = currents.exchanged(currents.supplies[:2], -1).sum(axis=1)
+    tests = [
+        currents.stagnant(NOISE_MARGIN),
+        sinks > (1 - STRONG) * currents.leaving,
+        sinks > STRONG * currents.leaving,
+    ]
+    return np.select(tests, [tracking.STILL, tracking.STRONG_SINK, tracking.WEAK_SINK], tracking.OPEN).astype(np.int8)
+
+
+class Course:
+    """A flow, forward (sign 1) or backward (-1), ready for particles. Nothing here is collective.
+
+    pores: (owned, nodes), the pore density.
+    well_of: (entries,), the well of each row of the kernel's `wells`, which hold a place and a rate, cell by cell.
+    """
+
+    def __init__(self, solution: Solution, currents: Currents, pores: np.ndarray, sign: int) -> None:
+        system, flow = solution.system, solution.flow
+        mesh, element, topology, links = system.mesh, system.element, system.grid.topology, system.wells.connections
+        d, line = mesh.dimension, element.lobatto.line
+        velocity = np.ascontiguousarray(sign * flow.velocity)
+        bubbles = velocity.reshape(mesh.owned, d * element.node_count) @ _bubble_matrix(element)
+
+        rates = sign * flow.connection_rates[links.connection] * links.weights.sum(axis=1)
+        entries = np.lexsort((links.connection, links.cell))
+        entries = entries[np.abs(rates[entries]) > tracking.REST * currents.leaving[links.cell[entries]]]
+        self.well_of = links.well[links.connection[entries]]
+        self._arrays = (
+            velocity,
+            bubbles.reshape(mesh.owned, d, len(line) ** (d - 1)),
+            pores,
+            _cell_kinds(currents if sign > 0 else currents.reversed()),
+            ~currents.outflow.any(axis=2),
+            np.searchsorted(links.cell[entries], np.arange(mesh.owned + 1)),
+            np.ascontiguousarray(np.column_stack([find_well_axes(system), rates])[entries]),
+            topology.neighbours,
+            topology.vertices,
+            np.ascontiguousarray(mesh.cells.number),
+            np.stack([line, 1 / (line[:, None] - line + np.eye(len(line))).prod(axis=1)]),
+            np.empty((3, len(line) + 1)),
+            np.empty((tracking.WORK_ROWS, d + 1)),
+        )
+
+    def advance(self, particles: np.ndarray, states: np.ndarray, max_time: float, path: np.ndarray) -> int:
+        """Run the kernel, and return the number of rows of `path` that it has filled."""
+        return int(tracking.tracking_kernel(particles, states, max_time, *self._arrays, path))

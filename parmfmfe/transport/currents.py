@@ -1,0 +1,116 @@
+"""A flow as the transport equations see it: rates at the Gauss points of each cell and of its faces."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from parmfmfe.element.element import Element
+from parmfmfe.element.polynomials import kronecker, lagrange_line
+from parmfmfe.element.quadrature import gauss
+from parmfmfe.results.solution import Solution
+
+# Each cell's equations are a dense matrix, so higher orders than this are projected on it.
+HIGHEST_ORDER = 4
+# A cell is stagnant if no more than this share of the whole flow leaves it.
+ROUND_OFF = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """A well, the medium's source, or its storage.
+
+    name, opposite: what to call it where it gives water, and where it takes water.
+    cells: (entries,), owned. rates: (entries, points), positive into the rock.
+    """
+
+    name: str
+    opposite: str
+    cells: np.ndarray
+    rates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Currents:
+    """All are volumes per time, with the weights of the Gauss rule of `order` points a direction multiplied in.
+
+    outflow: (owned, 2d, face points). interior: (owned, d, points), the reference velocity.
+    supplies: the source, the storage, and then each well.
+    total: the flow through the domain.
+    """
+
+    order: int
+    outflow: np.ndarray
+    interior: np.ndarray
+    supplies: list[Supply]
+    total: float
+
+    def reversed(self) -> "Currents":
+        supplies = [Supply(each.opposite, each.name, each.cells, -each.rates) for each in self.supplies]
+        return replace(self, outflow=-self.outflow, interior=-self.interior, supplies=supplies)
+
+    def exchanged(self, supplies: list[Supply], sign: int) -> np.ndarray:
+        """Return what some supplies give (sign 1) or take (sign -1): (owned, points), never negative."""
+        rates = np.zeros(self.interior[:, 0].shape)
+        for each in supplies:
+            np.add.at(rates, each.cells, np.maximum(sign * each.rates, 0))
+        return rates
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        return self.exchanged(self.supplies, 1)
+
+    @cached_property
+    def losses(self) -> np.ndarray:
+        return self.exchanged(self.supplies, -1)
+
+    @cached_property
+    def leaving(self) -> np.ndarray:
+        """The rate at which water leaves each cell, through faces and sinks."""
+        return np.maximum(self.outflow, 0).sum(axis=(1, 2)) + self.losses.sum(axis=1)
+
+    def stagnant(self, margin: float = 1.0) -> np.ndarray:
+        """Mark the cells whose flow is round-off, or within `margin` times the solver's error in their balance."""
+        imbalance = np.abs(self.outflow.sum(axis=(1, 2)) + (self.losses - self.gains).sum(axis=1))
+        return self.leaving <= np.maximum(margin * imbalance, ROUND_OFF * self.total)
+
+
+def transport_order(element: Element) -> int:
+    return min(element.order, HIGHEST_ORDER)
+
+
+def _velocity_tables(element: Element, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices from a velocity's values at the nodes of a face, and of a cell, to `Currents`' rates.
+
+    They project on the Raviart-Thomas space, which has the same divergence, and needs no bubbles.
+    """
+    exact, d = gauss(element.order + 1, 1), element.dimension
+    tests = lagrange_line(gauss(order, 1).line, exact.line).T * exact.weights
+    moments = tests @ lagrange_line(element.lobatto.line, exact.line)
+    return kronecker([moments] * (d - 1)), kronecker([moments] * d)
+
+
+def find_currents(solution: Solution) -> Currents:
+    system, flow = solution.system, solution.flow
+    element, links = system.element, system.wells.connections
+    order = transport_order(element)
+    on_face, in_cell = _velocity_tables(element, order)
+    outflow = np.stack(
+        [
+            (2 * (face % 2) - 1) * flow.velocity[:, face // 2, nodes] @ on_face.T
+            for face, nodes in enumerate(element.face_nodes)
+        ],
+        axis=1,
+    )
+    interior = flow.velocity.reshape(-1, element.node_count) @ in_cell.T
+
+    lowering = kronecker([lagrange_line(gauss(order, 1).line, element.gauss.line)] * element.dimension)
+    supplies = []
+    for name, opposite, rates in (("source", "sink", flow.source), ("storage", "storage", -flow.stored)):
+        cells = np.flatnonzero(rates.any(axis=1))
+        supplies.append(Supply(name, opposite, cells, rates[cells] @ lowering))
+    rates = flow.connection_rates[links.connection, None] * links.weights @ lowering
+    for number, well in enumerate(system.wells.wells):
+        entries = links.well[links.connection] == number
+        supplies.append(Supply(well.name, well.name, links.cell[entries], rates[entries]))
+    return Currents(order, outflow, interior.reshape(-1, element.dimension, len(in_cell)), supplies, flow.total)

@@ -1,0 +1,80 @@
+"""The time of flight, u . grad(tau) = porosity, and the share that each inlet and well has in every cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.element.polynomials import lagrange_basis
+from parmfmfe.element.quadrature import gauss
+from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.openings import Openings
+from parmfmfe.transport.pores import pore_density
+from parmfmfe.transport.upwind import Bounds, Upwind
+
+# Time grows along the flow. The little room below keeps the bound from touching a smooth solution.
+TIMES = Bounds(undershoot=0.9, ceiling=np.inf, tolerance=1e-11)
+SHARES = Bounds(undershoot=0.0, ceiling=1.0, tolerance=1e-8)
+# An inlet or well with less than this share of the flow is only the solver's error, and gets no field.
+NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """times: (owned,), the mean over each cell, and NaN in a cell that no water reaches.
+
+    shares: the name of each inlet and its (owned,) share. They add up to 1, or to 0 where no water reaches.
+    mean: the time at the outflow, weighted by the rate; None if nothing flows.
+    """
+
+    times: np.ndarray
+    shares: list[tuple[str, np.ndarray]]
+    mean: float | None
+    converged: bool
+
+
+def pore_moments(system: DarcySystem, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Integrate the porosity, and 1, against the basis of `order` Gauss points: (owned, points) each. Collective."""
+    rule, line = gauss(system.element.order + 1, system.mesh.dimension), gauss(order, 1).line
+    pores = pore_density(system.rock, rule.points) @ (lagrange_basis(line, rule.points) * rule.weights[:, None])
+    return pores, system.integrate() @ lagrange_basis(line, system.element.gauss.points)
+
+
+def _origins(
+    system: DarcySystem, openings: Openings, currents: Currents, upwind: Upwind
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the name, the load and the inlet values of everything that gives water. Collective."""
+    least, inlets = NEGLIGIBLE * currents.total, np.arange(len(openings.names))
+    for opening in np.flatnonzero(upwind.inflows() > least):
+        yield openings.names[opening], np.zeros(currents.gains.shape), (inlets == opening).astype(float)
+    # Without a source in the case, the flow's is just the rounding by which a closed domain's wells differ.
+    for supply in currents.supplies[1 if system.source.is_zero else 0 :]:
+        if system.comm.sum(float(np.maximum(supply.rates, 0).sum())) > least:
+            yield supply.name, currents.exchanged([supply], 1), np.zeros(len(inlets))
+
+
+def find_flight(
+    system: DarcySystem,
+    openings: Openings,
+    currents: Currents,
+    pressure: np.ndarray,
+    moments: tuple[np.ndarray, np.ndarray],
+) -> Flight:
+    """Follow the currents from where they enter. pressure: (owned,), which falls along them. Collective."""
+    pores, volumes = moments
+    upwind = Upwind(system, openings, currents, pressure, volumes)
+    times = upwind.solve(pores, np.zeros(len(openings.names)), TIMES)
+    shares, converged = [], times.converged
+    for name, load, inlets in _origins(system, openings, currents, upwind):
+        share = upwind.solve(load, inlets, SHARES)
+        shares.append((name, np.minimum(share.means, 1)))
+        converged &= share.converged
+
+    # The bounds act on each share alone, so their sum strays a little. Far below 1, the water is the solver's error.
+    total = sum((share for _, share in shares), np.zeros(len(pores)))
+    reached = total > 0.5
+    for _, share in shares:
+        share *= reached / np.maximum(total, 0.5)
+    mean = times.discharge / upwind.rate if shares and upwind.rate > 0 else None
+    return Flight(np.where(reached, times.means, np.nan), shares, mean, converged)

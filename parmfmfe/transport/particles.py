@@ -1,0 +1,133 @@
+"""Releasing particles, passing them between ranks, and gathering where they end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.case.model import Transport
+from parmfmfe.chunks import chunks
+from parmfmfe.darcy.rock import require_coordinates
+from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.element.geometry import positions
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import describe_point
+from parmfmfe.mesh.locate import locate
+from parmfmfe.parallel.exchange import Route
+from parmfmfe.results.solution import Solution
+from parmfmfe.transport import tracking
+from parmfmfe.transport.course import Course
+from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.openings import Openings
+from parmfmfe.transport.pores import pore_density
+from parmfmfe.transport.tracking import CELL, DETAIL, NUMBER, POINTS, STATUS
+
+PATH_ROWS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Known to every rank, for each particle:
+
+    ends: (particles, d). times: (particles,). exits: (particles,), a position in `names`.
+    starts: (particles + 1,), where each path begins among the points of all paths.
+
+    This rank's points of the paths, if they are kept:
+    rows: (points,), among the points of all paths. points: (points, d). point_times: (points,).
+    """
+
+    direction: str
+    ends: np.ndarray
+    times: np.ndarray
+    exits: np.ndarray
+    names: list[str]
+    starts: np.ndarray
+    rows: np.ndarray
+    points: np.ndarray
+    point_times: np.ndarray
+
+
+class Particles:
+    """A case's particles, located before the solve. All is collective."""
+
+    def __init__(self, system: DarcySystem, settings: Transport, openings: Openings) -> None:
+        self.system, self.settings, self.openings = system, settings, openings
+        for number, point in enumerate(settings.particles, 1):
+            require_coordinates(system.mesh, point, f"{settings.place}: particle {number}")
+        self.located = locate(system.mesh, np.array(settings.particles))
+        if len(missing := self.located.missing):
+            more = f", as are {len(missing) - 1:,} more" if len(missing) > 1 else ""
+            raise ParmfmfeError(
+                f"{settings.place}: particle {missing[0] + 1} at {describe_point(settings.particles[missing[0]])} is "
+                f"outside the mesh, or in a cell that carries no flow{more}. Numbers without a unit are in metres; "
+                "`parmfmfe check` shows the mesh's extent."
+            )
+        self.pores = pore_density(system.rock, system.element.lobatto.points)
+
+    def _release(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole numbers and the states of the particles that start on this rank."""
+        located = self.located
+        particles = np.zeros((len(located.rows), tracking.COLUMNS), np.int64)
+        particles[:, NUMBER], particles[:, CELL] = located.rows, located.cells
+        # There is no water to follow inside a cell without pores. One on its face belongs to the neighbour as much.
+        is_inside = (np.abs(located.reference - 0.5) < 0.5 - tracking.GRAZE).all(axis=1)
+        particles[is_inside & ~self.pores[located.cells].any(axis=1), STATUS] = tracking.NO_PORES
+        return particles, np.column_stack([located.reference, np.zeros(len(particles))])
+
+    def _positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        points = np.empty(reference.shape)
+        for chunk in chunks(len(cells), 1):
+            points[chunk] = positions(self.system.mesh.cells.corners[cells[chunk]], reference[chunk, None])[:, 0]
+        return points
+
+    def _move(self, course: Course, keep_paths: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the particles that end on this rank, their states, and this rank's rows of the paths."""
+        mesh, comm = self.system.mesh, self.system.comm
+        homes = mesh.halo.extend(np.column_stack([np.full(mesh.owned, comm.rank), np.arange(mesh.owned)]))
+        particles, states = self._release()
+        path = np.empty((PATH_ROWS if keep_paths else 0, mesh.dimension + 4))
+        ended, end_states, rows = [], [], [path[:0]]
+        while True:
+            while used := course.advance(particles, states, self.settings.max_time or np.inf, path):
+                rows.append(path[:used].copy())
+            leaving = particles[:, STATUS] == tracking.MOVING
+            ended.append(particles[~leaving])
+            end_states.append(states[~leaving])
+            if not comm.any(leaving.any()):
+                return np.concatenate(ended), np.concatenate(end_states), np.concatenate(rows)
+            particles, states = particles[leaving], states[leaving]
+            ranks, particles[:, CELL] = homes[particles[:, CELL]].T
+            route = Route(comm, ranks)
+            particles, states = route.send(particles), route.send(states)
+
+    def _exits(self, course: Course, particles: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Return how each of the particles ended, as a position in a list of names."""
+        reasons = {
+            tracking.STAGNANT: "stagnant",
+            tracking.SINK: "sink" if self.settings.direction == "forward" else "source",
+            tracking.MAX_TIME: "max_time",
+            tracking.EDDY: "eddy",
+            tracking.NO_PORES: "zero porosity",
+        }
+        wells, status, detail = self.system.wells.wells, particles[:, STATUS], particles[:, DETAIL]
+        exits = np.searchsorted(list(reasons), status)
+        at_well, at_boundary = status == tracking.WELL, status == tracking.BOUNDARY
+        exits[at_well] = len(reasons) + course.well_of[detail[at_well]]
+        openings = self.openings.of_face[particles[at_boundary, CELL], detail[at_boundary]]
+        exits[at_boundary] = len(reasons) + len(wells) + openings
+        return exits, [*reasons.values(), *(well.name for well in wells), *self.openings.names]
+
+    def track(self, solution: Solution, currents: Currents, keep_paths: bool) -> Tracks:
+        settings, d = self.settings, self.system.mesh.dimension
+        course = Course(solution, currents, self.pores, 1 if settings.direction == "forward" else -1)
+        particles, states, path = self._move(course, keep_paths)
+        exits, names = self._exits(course, particles)
+        ends = self._positions(particles[:, CELL], states[:, :d])
+
+        table = np.zeros((len(settings.particles), d + 3))
+        table[particles[:, NUMBER]] = np.column_stack([ends, states[:, d], exits, particles[:, POINTS]])
+        table = self.system.comm.sum(table)
+        exits, counts = table[:, d + 1 :].astype(np.int64).T
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        owners, steps, cells = path[:, :3].astype(np.int64).T
+        points, rows = self._positions(cells, path[:, 3:-1]), starts[owners] + steps
+        return Tracks(settings.direction, table[:, :d], table[:, d], exits, names, starts, rows, points, path[:, -1])
