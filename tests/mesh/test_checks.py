@@ -176,6 +176,12 @@ def test_overlapping_parts(dimension, start, place):
     assert_refused(*joined(block(dimension, 5), (0.7 * points + start, cells), merge=False), place, "overlap")
 
 
+def test_mesh_with_no_vertex_merged():
+    points, cells = block(3, 16)
+    with pytest.raises(ParmfmfeError, match=r"unmerged.*or more such faces"):
+        read_mesh(plain_mesh(points[cells].reshape(-1, 3), np.arange(cells.size).reshape(cells.shape)))
+
+
 def test_narrow_gap_draws_a_warning():
     points, cells = block(2)
     mesh = read_mesh(plain_mesh(*joined((points, cells), (points + np.array([3.002, 0]), cells), merge=False)))

@@ -85,6 +85,7 @@ def test_any_damage_gives_a_mesh_or_a_message(originals, name, edits):
          "line 6 has 'o'"),
         ("a.inp", "*Include, input=a.inp\n", "include itself"),
         ("a.inp", "*Node\n1, 0, 0\n*Element, type=CPS3\n1, 1, 2, 3\n", "node 2 is used but never defined"),
+        ("a.inp", "*Node\n1, 0, 0\n*Elem", r"ends at \*Elem on line 3"),
         ("a.inp", "4 1 0 0 0\n", r"no \*Node"),
         ("a.vtk", "# vtk DataFile\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 99999 99999 9999\nSPACING 1 1 1\n",
          "99999 x 99999 x 9999"),
@@ -95,3 +96,9 @@ def test_message_names_the_cause(name, text, message, tmp_path):
     (tmp_path / name).write_text(text)
     with pytest.raises(ParmfmfeError, match=message):
         read_mesh(tmp_path / name)
+
+
+def test_abaqus_file_that_stops_within_a_set_draws_a_warning(originals):
+    mesh = read_changed(originals, "parts.inp", lambda data: data + b"*Elset, elset=some, instance=rock-1\n1.0, 2")
+    assert mesh.regions["some"].tolist() == [0, 1]
+    assert "may be cut short" in mesh.warnings[0]

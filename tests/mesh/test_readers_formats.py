@@ -101,7 +101,7 @@ def test_nothing_is_left_out_in_silence():
     blocks = [("hexahedron", cells[:1]), ("quad", cells[1:, :4]), ("line", cells[:1, :2])]
     mesh = read_mesh(meshio.Mesh(points, blocks, cell_sets={"roof": [[], [0], []], "well": [[], [], [0]]}))
     assert "'roof' are no face of any cell" in " ".join(mesh.warnings)
-    for remark in ("well", "1 point or line elements", "No element uses 2 of the file's 12 nodes"):
+    for remark in ("well", "line elements (1)", "No element uses 2 of the file's 12 nodes"):
         assert remark in " ".join(mesh.notes)
 
 
@@ -114,6 +114,17 @@ def test_one_partition_of_a_gmsh_mesh_draws_a_warning(tmp_path):
         f"$Elements\n1 1 1 1\n2 2 3 1\n{rows(1, cells + 1)}$EndElements\n"
     )
     assert "only 1 of the mesh's 2 partitions" in read_mesh(tmp_path / "a.msh").warnings[0]
+
+
+def test_gmsh_view_may_cover_more_elements_but_not_other_ones(tmp_path):
+    WRITERS["2.2.msh"](tmp_path / "a.msh", Model(1, 1))
+    with (tmp_path / "a.msh").open("a") as file:
+        for name, numbers in (("more", [9, 2, 1]), ("other", [0, 1])):
+            file.write(f'$ElementData\n1\n"{name}"\n0\n3\n0\n1\n{len(numbers)}\n')
+            file.write(f"{rows(numbers, np.array(numbers) / 4)}$EndElementData\n")
+    mesh = read_mesh(tmp_path / "a.msh")
+    assert {name: values.tolist() for name, values in mesh.cell_data.items()} == {"more": [0.25]}
+    assert "'other' is left out" in mesh.warnings[0]
 
 
 def test_abaqus_instances_are_placed_named_and_joined(tmp_path):

@@ -15,6 +15,7 @@ from parmfmfe.text import read_text, resolve_path
 # A keyword line that ends in a comma goes on, if the next line starts with a parameter.
 _KEYWORD = re.compile(r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*(?:[a-z][a-z ]*=|generate\b|internal\b)))*.*)", re.IGNORECASE)
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
+_MESH_KEYWORDS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "PART", "ASSEMBLY")
 _MOST_INCLUDES = 10_000
 
 
@@ -62,7 +63,9 @@ def read_instances(path: Path) -> tuple[list[Instance], list[str]]:
     parts: dict[str, Instance] = {}
     used = set()
     current, opening = instances[0], None
-    for block in _read_blocks(path, 0, []):
+    blocks = _read_blocks(path, 0, [])
+    warnings = _check_ending(blocks[-1])
+    for block in blocks:
         if block.keyword in ("PART", "INSTANCE"):
             if opening:
                 break
@@ -84,9 +87,23 @@ def read_instances(path: Path) -> tuple[list[Instance], list[str]]:
     if opening or keywords.count("ASSEMBLY") > keywords.count("ENDASSEMBLY"):
         raise damaged(f"{opening.place if opening else '*Assembly'} has no *End")
     if not used:
-        return [*instances, *parts.values()], []
+        return [*instances, *parts.values()], warnings
     unused = [part.name for key, part in parts.items() if key not in used]
-    return instances, [f"The part '{name}' has no instance in the assembly, and is left out." for name in unused]
+    warnings += [f"The part '{name}' has no instance in the assembly, and is left out." for name in unused]
+    return instances, warnings
+
+
+def _check_ending(last: Block) -> list[str]:
+    """Refuse a file that ends on a keyword of the mesh. Returns a warning if it may end within that keyword's data."""
+    if not last.keyword or not any(keyword.startswith(last.keyword) for keyword in _MESH_KEYWORDS):
+        return []
+    if not last.body.strip():
+        if last.keyword in ("NSET", "ELSET") and last.parameters:  # A set may be empty.
+            return []
+        raise damaged(f"it ends at {last.place}, with no data")
+    if last.body.rstrip(" \t").endswith("\n"):
+        return []
+    return [f"The file ends in the data of {last.place} with no line break: it may be cut short."]
 
 
 def _read_blocks(path: Path, depth: int, opened: list[Path]) -> list[Block]:

@@ -171,6 +171,8 @@ def _surface_faces(elements: Elements, sets: _Sets, scope: int, block: Block) ->
         rows = sets.find(scope, words, block)
         if re.fullmatch(r"[SE][0-9]", label):
             faces.append(side_vertices(name, elements.select(rows), np.full(len(rows), int(label[1])), _SIDES))
+        elif label in ("S", "E"):
+            raise damaged(f"{block.place} has a side without a number")
         elif label or not is_cell[rows].any() or dimensions.max() < 2:
             faces.append(elements.corners[rows, :4])
         else:

@@ -66,7 +66,7 @@ def find_boundaries(
         if stray := np.count_nonzero(loose == ABSENT):
             warnings.append(f"{stray} elements of dimension {dimension - 1} are no face of any cell, and are left out.")
         if len(loose) > stray:
-            notes.append(f"{len(loose) - stray} face elements are in no group, so they name no boundary.")
+            notes.append(f"Face elements that are in no group ({len(loose) - stray}) name no boundary.")
         for name, match in zip(queries, matched, strict=True):
             if stray := np.count_nonzero(match == ABSENT):
                 warnings.append(f"{stray} of the {len(match)} elements of '{name}' are no face of any cell: left out.")
@@ -84,7 +84,7 @@ def find_boundaries(
             else:
                 notes.append(f"The node set '{name}' is a boundary: the outer faces whose corners are all in it.")
     if lower := np.count_nonzero(dimensions < dimension - 1):
-        notes.append(f"{lower} point {'or line ' * (dimension == 3)}elements carry no flow, and are left out.")
+        notes.append(f"Point {'and line ' * (dimension == 3)}elements ({lower}) carry no flow, and are left out.")
     if unused:
         notes.append(f"These groups of points or curves are neither boundaries nor regions: {', '.join(unused)}.")
 
