@@ -4,7 +4,8 @@ import codecs
 import difflib
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from parmfmfe.errors import ParmfmfeError
@@ -24,6 +25,7 @@ _ZERO_PATTERNS = {
     (True, False, True, False): "utf-16-be",
 }
 _LISTED_CHOICES = 20
+_recordings: list[list[Path]] = []
 
 
 def read_text(path: Path) -> str:
@@ -51,6 +53,17 @@ def read_text(path: Path) -> str:
     return text
 
 
+@contextmanager
+def recording_files() -> Iterator[list[Path]]:
+    """Yield a list that collects the files which readers ask for within the block."""
+    files: list[Path] = []
+    _recordings.append(files)
+    try:
+        yield files
+    finally:
+        _recordings.pop()
+
+
 def require_file(path: Path) -> None:
     """Refuse a path that is missing, a folder or a device, naming a similar file if there is one."""
     if os.path.isdir(path):
@@ -61,6 +74,9 @@ def require_file(path: Path) -> None:
         raise ParmfmfeError(f"{path}: there is no such file.{hint}")
     if not os.path.isfile(path):
         raise ParmfmfeError(f"{path}: this is a device or a pipe. Save the data in an ordinary file.")
+    for files in _recordings:
+        if path.absolute() not in files:
+            files.append(path.absolute())
 
 
 def resolve_path(name: str, folder: Path) -> Path:

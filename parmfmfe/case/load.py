@@ -21,7 +21,7 @@ _EXAMPLES = Path(__file__).parent.parent / "examples"
 _COORDINATE_KEYS = {"cells", "size", "origin", "axes", "gravity", "at", "path", "particles", "probes"}
 
 
-def load_case(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Case:
+def load_case(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Case:
     """Return a case, with all checked that can be without its mesh.
 
     source: a TOML file, the name of a shipped example, or a dict with the file's keys.

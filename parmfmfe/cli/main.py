@@ -5,24 +5,26 @@ import contextlib
 import io
 import os
 import sys
-import time
 from collections.abc import Sequence
-from pathlib import Path
+from typing import TYPE_CHECKING
 
-from parmfmfe.case.load import example_names, load_case
-from parmfmfe.case.model import Case
 from parmfmfe.cli.arguments import parse_arguments
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.parallel.launch import launched_rank, launched_size
+from parmfmfe.parallel.launch import launched_rank, leave_to_first_rank
+
+if TYPE_CHECKING:
+    from parmfmfe.case.model import Case
 
 
-def _load_case(arguments: argparse.Namespace) -> Case:
+def _load_case(arguments: argparse.Namespace) -> "Case":
+    from parmfmfe.case.load import example_names, load_case
+
     overrides = list(arguments.set)
     overrides += [f"order={arguments.order}"] if arguments.order is not None else []
     overrides += [f"mesh.refine={arguments.refine}"] if arguments.refine is not None else []
     name = arguments.case
-    is_case = Path(name).suffix.lower() == ".toml" or (name.lower() in example_names() and not os.path.isfile(name))
+    is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
     if arguments.command in ("check", "convert") and not is_case:
         return load_case({"mesh": {"file": name}}, overrides)
     return load_case(name, overrides)
@@ -51,10 +53,8 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         return _run(sys.argv[1:] if words is None else words, terminal)
     except ParmfmfeError as error:
-        # Every rank meets the same mistake here, before MPI starts. A launcher ends all of them once one has
-        # failed, so the others give rank 0 time to speak. If it has not, the mistake was theirs alone.
-        if launched_rank():
-            time.sleep(10 + launched_size() / 4)
+        if not terminal.is_speaker:  # MPI has not started, and every rank meets the same mistake.
+            leave_to_first_rank(error.exit_status)
         print(f"parmfmfe: error: {error}", file=sys.stderr, flush=True)
         return error.exit_status
     except KeyboardInterrupt:

@@ -14,6 +14,10 @@ from parmfmfe.output.folder import publishing
 from parmfmfe.output.summary import closing_entries
 from parmfmfe.progress import Progress
 from parmfmfe.results.solution import Solution
+from parmfmfe.version import SUMMARY_FORMAT
+
+CASE_FILES = ("case.toml", "case_as_run.toml")
+_CASE_HEADING = f"# The case as parmfmfe ran it. Format version {SUMMARY_FORMAT}.\n"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,15 @@ def _write_fields(path: Path, outcome: Outcome) -> None:
     write_vtkhdf(path, system.mesh, system.element.order, fields, cell_data, {"order": system.element.order})
 
 
+def _case_file_name(folder: Path) -> str:
+    """Name the copy of the case. The folder may hold a user's own `case.toml`, which must stay."""
+    try:
+        is_ours = (folder / CASE_FILES[0]).read_bytes().startswith(_CASE_HEADING.encode())
+    except OSError:
+        is_ours = True
+    return CASE_FILES[0 if is_ours else 1]
+
+
 def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = None) -> None:
     """Write all of a run's files, or none. With `progress`, the summary is finished just before it. Collective."""
     system = outcome.solution.system
@@ -63,7 +76,8 @@ def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = No
     with publishing(system.comm, folder) as pending:
         for name, write in files.items():
             write(pending.path(name))
-        pending.write_text("case.toml", case_as_toml(system.rock.case))
+        name = system.comm.broadcast(_case_file_name(folder))
+        pending.write_text(name, _CASE_HEADING + case_as_toml(system.rock.case))
         if progress:
             outcome.finish(progress)
         pending.write_text("summary.json", json.dumps(outcome.summary, indent=2, allow_nan=False) + "\n")

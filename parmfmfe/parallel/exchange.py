@@ -82,6 +82,19 @@ def fetch_rows(comm: Communicator, rows: np.ndarray, wanted: np.ndarray) -> np.n
     return route.reply(rows[route.send(distinct) - starts[comm.rank]])[repeats]
 
 
+def gather_rows(comm: Communicator, rows: np.ndarray) -> np.ndarray:
+    """Return, on every rank, the rows of all ranks. Collective."""
+    if comm.size == 1:
+        return rows
+    rows, starts = np.ascontiguousarray(rows), comm.starts(len(rows))
+    gathered = np.empty((starts[-1], *rows.shape[1:]), rows.dtype)
+    requests = post(comm.mpi.Irecv, gathered, starts)
+    for rank in range(comm.size):
+        requests += post(comm.mpi.Isend, rows, len(rows) * (np.arange(comm.size + 1) > rank))
+    wait(requests)
+    return gathered
+
+
 def number_distinct(keys: np.ndarray) -> tuple[np.ndarray, int]:
     """Number the distinct rows of `keys`, (n, width), on this rank alone. Return each row's number, and the count."""
     order = np.lexsort(keys.T[::-1])

@@ -117,7 +117,9 @@ class PetscSolver:
         with _options_in_force(_defaults(preconditioner, is_even)) as self.options, self._explaining_errors():
             self._ksp.setFromOptions()
             self._ksp.setUp()
-        self.preconditioner = self._ksp.getPC().getType()
+        handle = self._ksp.getPC()
+        self.preconditioner = handle.getType()
+        handle.destroy()  # PETSc would hold a parallel object back until its next collection of garbage.
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:

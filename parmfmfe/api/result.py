@@ -1,0 +1,78 @@
+"""The result of a solve, as Python sees it."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import describe_point
+from parmfmfe.mesh.locate import locate
+from parmfmfe.output.outcome import Outcome, write_outcome
+from parmfmfe.parallel.exchange import gather_rows
+from parmfmfe.results.faces import FaceFluxes, face_fluxes
+from parmfmfe.results.readings import sample
+
+
+class Result:
+    """What `solve` returns. Every method is collective, and gives the same on any number of ranks.
+
+    summary: the dict of `summary.json`. After a transient run it, and all else, describes the last step.
+    """
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        self.summary: dict[str, Any] = outcome.summary
+
+    def __repr__(self) -> str:
+        return f"<parmfmfe.Result: {self.summary['cells']:,} cells, order {self.summary['order']}>"
+
+    def pressure(self, points: ArrayLike) -> np.ndarray:
+        """Return the postprocessed pressure, or the head, at (..., dimension) points: (...,)."""
+        return self._sample(points)[..., 0]
+
+    def velocity(self, points: ArrayLike) -> np.ndarray:
+        """Return the Darcy velocity at (..., dimension) points: (..., dimension)."""
+        return self._sample(points)[..., 1:]
+
+    def face_fluxes(self) -> FaceFluxes:
+        """Return the flux through every face of the mesh, on every rank."""
+        return face_fluxes(self._outcome.solution)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write the files that the command line would."""
+        write_outcome(Path(folder), self._outcome)
+
+    def _sample(self, points: ArrayLike) -> np.ndarray:
+        mesh = self._outcome.solution.system.mesh
+        with mesh.comm.together():
+            given = _as_points(points, mesh.dimension)
+        everyone = own = given.reshape(-1, mesh.dimension)
+        first = 0
+        if len(set(mesh.comm.allgather((len(own), zlib.crc32(own.tobytes()))))) > 1:  # Each rank has points of its own.
+            everyone, first = gather_rows(mesh.comm, own), mesh.comm.starts(len(own))[mesh.comm.rank]
+        located = locate(mesh, everyone)
+        if len(located.missing):
+            raise ParmfmfeError(
+                f"{len(located.missing):,} of the points lie outside the mesh, or in cells that carry no flow. The "
+                f"first is {describe_point(everyone[located.missing[0]])}. Coordinates are in metres."
+            )
+        values = sample(self._outcome.solution, located, len(everyone))[first : first + len(own)]
+        return values.reshape(*given.shape[:-1], 1 + mesh.dimension)
+
+
+def _as_points(points: ArrayLike, dimension: int) -> np.ndarray:
+    try:
+        given = np.asarray(points, float)
+    except (TypeError, ValueError) as error:
+        raise ParmfmfeError(f"The points are not an array of numbers: {error}.") from None
+    if given.shape == (0,):
+        return given.reshape(0, dimension)
+    if given.shape[-1:] != (dimension,):
+        raise ParmfmfeError(
+            f"The points have the shape {given.shape}, but the mesh is {dimension}D. Give (n, {dimension})."
+        )
+    return given
