@@ -8,7 +8,7 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
-from itertools import count, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -121,15 +121,7 @@ class Series:
                 file.write_array(vtkhdf._dataset("CellData", name), mesh.cells.number[: mesh.owned], values)
             for name, components in zip(self._names, ((), (3,)), strict=True):
                 file.create(f"VTKHDF/PointData/{name}", (len(self.times) * points, *components), float)
-            # With MPI-IO the ranks share the copying.
-            share = self.comm.even_starts(points)[self.comm.rank :][:2].tolist() if file.parallel else (0, points)
-
-            def copy(hdf5: Any) -> None:
-                for name, frame, row, values in self._pieces(*share):
-                    hdf5["VTKHDF/PointData"][name][frame * points + row : frame * points + row + len(values)] = values
-
-            file.change(copy)
-            self._write_steps(file, points)
+            file.change(lambda hdf5: self._fill(hdf5["VTKHDF"], points))
 
     def keep_result(self, path: Path) -> None:
         """Stand in for `join` once the result file holds the series: copy it, unless `path` is staged to replace it."""
@@ -137,24 +129,25 @@ class Series:
             if self.comm.rank == 0 and not path.parents[1].samefile(self.result.parent):
                 shutil.copyfile(self.result, path)
 
-    def _pieces(self, low: int, high: int) -> Iterator[tuple[str, int, int, np.ndarray]]:
-        """Yield some rows of all fields in pieces: the field's name, its place in `times`, the first row, the values."""
-        most, frames = PIECE_BYTES // 24, count()
+    def _pieces(self, points: int) -> Iterator[tuple[str, int, np.ndarray]]:
+        """Yield all fields of the parts in pieces: a name, a first row in the series, and the values."""
+        most, first = PIECE_BYTES // 24, 0
         for part_name in self.parts:
             with self._read_part(part_name) as part:
-                for own, frame in zip(range(len(part["times"])), frames, strict=False):
-                    for name, row in product(self._names, range(low, high, most)):
-                        yield name, frame, row, part[f"{name}/{own}"][row : min(row + most, high)]
+                for frame in range(len(part["times"])):
+                    for name, row in product(self._names, range(0, points, most)):
+                        yield name, first + row, part[f"{name}/{frame}"][row : row + most]
+                    first += points
 
-    def _write_steps(self, file: SharedFile, points: int) -> None:
+    def _fill(self, grid: Any, points: int) -> None:
+        """Copy the fields, and say where each step finds its data. Rank 0 only."""
+        for name, row, values in self._pieces(points):
+            grid["PointData"][name][row : row + len(values)] = values
         zeros = np.zeros(len(self.times), np.int64)
         tables = {"Values": np.array(self.times), "PartOffsets": zeros, "NumberOfParts": zeros + 1}
         tables |= {"PointOffsets": zeros, "CellOffsets": zeros[:, None], "ConnectivityIdOffsets": zeros[:, None]}
-        fields: list[tuple[str, str]] = []
-        file.change(lambda hdf5: fields.extend((g, n) for g in ("PointData", "CellData") for n in hdf5["VTKHDF"][g]))
-        for group, name in self.comm.broadcast(fields):
-            is_timed = group == "PointData" and name in self._names
-            tables[f"{group}Offsets/{name}"] = np.arange(len(zeros)) * points if is_timed else zeros
-        file.set_attributes("VTKHDF/Steps", {"NSteps": len(zeros)})
+        tables |= {f"{group}Offsets/{name}": zeros for group in ("PointData", "CellData") for name in grid[group]}
+        tables |= {f"PointDataOffsets/{name}": np.arange(len(zeros)) * points for name in self._names}
         for name, values in tables.items():
-            file.write_small(f"VTKHDF/Steps/{name}", values)
+            grid.create_dataset(f"Steps/{name}", data=values, track_times=False)
+        grid["Steps"].attrs["NSteps"] = len(zeros)

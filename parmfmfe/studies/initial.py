@@ -54,8 +54,9 @@ def centre_levels(system: DarcySystem, given: np.ndarray) -> None:
     """
     if not system.anchored.all():
         parts, volumes = system.parts, system.integrate()
-        means = parts.total((_unknown(system, given) * volumes).sum(axis=1)) / parts.total(volumes.sum(axis=1))
-        system.levels = system.levels + np.where(system.anchored, 0.0, means)
+        for _ in range(2):  # The second pass takes out the round-off of the first.
+            means = parts.total((_unknown(system, given) * volumes).sum(axis=1)) / parts.total(volumes.sum(axis=1))
+            system.levels = system.levels + np.where(system.anchored, 0.0, means)
 
 
 def _unknown(system: DarcySystem, pressure: np.ndarray) -> np.ndarray:

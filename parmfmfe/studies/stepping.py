@@ -109,10 +109,8 @@ class Stepper:
             flow = self._solve(time, start, DIAGONAL * length)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
-        gained = length * np.dot([*weights, DIAGONAL], rates)
-        # The stored volume comes from the pressures themselves, so that it checks the other three.
-        gained[0] = self.system.comm.sum(float(np.vdot(self.capacity, flow.pressure - state.pressure)))
-        return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], state.volumes + gained), flow
+        volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
+        return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes), flow
 
     def _solve(self, time: float, start: np.ndarray, length: float) -> Flow:
         start[np.abs(start) < _UNDERFLOW] = 0.0

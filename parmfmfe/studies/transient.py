@@ -115,7 +115,7 @@ def run_transient(
     columns = history.columns()
     summary = model_entries(system) | {"time": stepper.time.end, "steps": state.step}
     summary |= flow_entries(solution, probes) | _budget(state)
-    summary["solver"] = summary["solver"] | {"iterations": int(columns["iterations"].sum())}
+    summary["solver"] = solution.flow.solver | {"iterations": int(columns["iterations"].sum())}
     summary["mass_balance"] = float(columns["mass_balance"].max())
     if system.exact:
         summary["errors"] = error_norms(solution)
