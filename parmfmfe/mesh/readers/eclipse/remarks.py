@@ -17,7 +17,7 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> ParmfmfeError:
-        return ParmfmfeError(f"{self.path}: {message.rstrip('.')}.")
+        return ParmfmfeError(f"{self.path}: {sentence(message)}")
 
     def require(self, name: str, values: np.ndarray, valid: np.ndarray, rule: str) -> None:
         """Refuse the array `name` unless every cell is valid. values, valid: (nz, ny, nx)."""
@@ -40,3 +40,7 @@ def cell_name(index: int, shape: tuple[int, ...]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def sentence(text: str) -> str:
+    return text if text.endswith((".", "?")) else f"{text}."

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.readers.eclipse.remarks import sentence
 from parmfmfe.text import excerpt, read_text
 
 # How `numbers` returns a value that the file leaves to its default. Infinity in the file itself is refused.
@@ -53,7 +54,7 @@ class Scanner:
     def error(self, message: str, position: int | None = None, lines_on: int = 0) -> ParmfmfeError:
         """Return an error about the current keyword, at its line unless a position is given."""
         line = self.text.count("\n", 0, self._keyword_position if position is None else position) + 1 + lines_on
-        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword}: {message.rstrip('.')}.")
+        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword}: {sentence(message)}")
 
     def keywords(self) -> Iterator[str]:
         """Yield each word that starts a line, in upper case.
