@@ -48,7 +48,7 @@ take_lock() {
 }
 
 build() {
-    local level=$1 target=. base with_mpi mpi_folders
+    local level=$1 target='.[plot]' base with_mpi mpi_folders
     trap 'fail "set-up was interrupted. Run the same command to start it again"' INT TERM
     # Keep the caller's files off Python's path.
     cd "$root" || exit 2
