@@ -128,6 +128,12 @@ def test_a_shallow_dent_is_straightened_and_a_deep_one_refused(tmp_path, mirror)
         read_deck(tmp_path, dented(0.2))
 
 
+def test_a_deep_dent_on_a_leaning_pillar_is_refused(tmp_path):
+    pillars = "COORD\n70 70 0 0 0 1  100 0 0 100 0 1  0 100 0 0 100 1  100 100 0 100 100 1 /\n"
+    with pytest.raises(ParmfmfeError, match="1 tangled cell"):
+        read_deck(tmp_path, f"SPECGRID\n1 1 1 /\n{pillars}ZCORN\n4*0 4*1 /\n")
+
+
 def test_a_staircase_of_blocks_becomes_its_plane(tmp_path):
     width = np.array([20.0, 50, 30, 80])
     x, y = width.cumsum() - width / 2, np.array([[25], [75], [125]])

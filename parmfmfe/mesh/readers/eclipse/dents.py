@@ -44,7 +44,8 @@ def _survey(corners: np.ndarray, handedness: int) -> tuple[np.ndarray, np.ndarra
     Opposite a dent or in a flat cell there is no share, and 1 or -1 says whether the corner itself is sound.
     """
     along_i, along_j, along_k = np.moveaxis(jacobians(corners, corner_points(3)), -1, 0)
-    normal = handedness * along_k / np.linalg.norm(along_k, axis=-1, keepdims=True).clip(1e-300)
+    # Per unit of depth rather than of length, so that a leaning pillar does not make its dent look shallow.
+    normal = handedness * along_k / abs(along_k[..., 2:]).clip(1e-300)
     area = (np.cross(along_i, along_j) * normal).sum(axis=-1)
     opposite = area[:, np.arange(8) ^ 3]
     sign = 2 * corner_points(3) - 1
