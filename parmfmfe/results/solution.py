@@ -1,7 +1,7 @@
 """The velocity and the postprocessed pressure of a solved flow, at any point of an owned cell."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -65,19 +65,21 @@ class Solution:
             unknown = modes @ self._table("pressure", reference, lambda points: legendre_basis(order, points).T)
         return unknown + self.system.hydrostatic(cells, reference)
 
+    def cells_by_rule(self) -> list[tuple[np.ndarray, Rule]]:
+        """Return the owned cells in groups, each with the rule at whose points K^-1 u is sound."""
+        element, owned, subgrid = self.system.element, self.system.mesh.owned, self.system.subgrid
+        conductance = subgrid.conductance[:owned].T
+        least = reduce(np.minimum, conductance) * subgrid.alignment[:owned]
+        is_lopsided = reduce(np.maximum, conductance) > LOPSIDED * least
+        groups = ((~is_lopsided, gauss(element.order + 1, element.dimension)), (is_lopsided, element.lobatto))
+        return [(np.flatnonzero(chosen), rule) for chosen, rule in groups if chosen.any()]
+
     @cached_property
     def pressure_modes(self) -> np.ndarray:
         """The system's unknown, postprocessed, in Legendre polynomials of degree k: (owned, (k+1)^d)."""
-        element, owned, subgrid = self.system.element, self.system.mesh.owned, self.system.subgrid
-        conductance = subgrid.conductance[:owned]
-        is_lopsided = conductance.max(axis=1) > LOPSIDED * conductance.min(axis=1) * subgrid.alignment[:owned]
-        modes = np.empty((owned, element.node_count))
-        for chosen, rule in (
-            (~is_lopsided, gauss(element.order + 1, element.dimension)),
-            (is_lopsided, element.lobatto),
-        ):
-            if chosen.any():
-                modes[chosen] = self._postprocess(np.flatnonzero(chosen), rule)
+        modes = np.empty((self.system.mesh.owned, self.system.element.node_count))
+        for cells, rule in self.cells_by_rule():
+            modes[cells] = self._postprocess(cells, rule)
         return modes
 
     def _postprocess(self, cells: np.ndarray, rule: Rule) -> np.ndarray:
@@ -94,9 +96,14 @@ class Solution:
             # Minus the gradient along the reference axes is DF^T (L L^T)^-1 u.
             velocity = solve_lower(factor, self.velocity(cells[chunk], rule.points, mapped)[..., None])
             descent = multiply(transpose(solve_lower(factor, mapped.jacobian)), velocity)[..., 0]
-            adjugate = adjugates(mapped.jacobian)
-            metric = multiply(adjugate, transpose(adjugate))
-            metric *= (rule.weights / mapped.volume)[..., None, None]
+            if rule is element.lobatto:
+                metric = (system.subgrid.conductance[cells[chunk], None] * rule.weights[:, None])[..., None] * np.eye(
+                    element.dimension
+                )
+            else:
+                adjugate = adjugates(mapped.jacobian)
+                metric = multiply(adjugate, transpose(adjugate))
+                metric *= (rule.weights / mapped.volume)[..., None, None]
             weighted = transform(metric, descent)
             higher = fit.solve(metric, -sum(weighted[..., axis] @ slope for axis, slope in enumerate(slopes)))
             volumes = mapped.volume * rule.weights

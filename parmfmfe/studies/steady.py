@@ -5,6 +5,7 @@ from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
 from parmfmfe.progress import Progress
 from parmfmfe.results.errors import error_norms
+from parmfmfe.results.estimate import estimate_error
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
@@ -27,4 +28,7 @@ def run_steady(system: DarcySystem, progress: Progress) -> Outcome:
     outcome = Outcome(solution, model_entries(system) | flow_entries(solution, probes))
     if system.exact:
         outcome.summary["errors"] = error_norms(solution)
+    estimate = estimate_error(solution)
+    outcome.summary["estimate"] = {"energy_error": estimate.total}
+    outcome.cell_data["energy_error"] = estimate.cells
     return outcome
