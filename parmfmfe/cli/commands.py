@@ -89,11 +89,18 @@ def _convert(job: Job) -> None:
     job.report({"file": str(target), "cells": cells}, f"Wrote {target}: {cells:,} cells.")
 
 
+def _upscale(job: Job) -> None:
+    from parmfmfe.cli.upscale import run_upscale
+
+    run_upscale(job)
+
+
 _CASE_COMMANDS: dict[str, Callable[[Job], None]] = {
     "solve": _solve,
     "convergence": _convergence,
     "check": _check,
     "convert": _convert,
+    "upscale": _upscale,
 }
 
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 def _load_case(arguments: argparse.Namespace) -> "Case":
+    from dataclasses import replace
+
     from parmfmfe.case.load import example_names, load_case
 
     overrides = list(arguments.set)
@@ -25,9 +27,15 @@ def _load_case(arguments: argparse.Namespace) -> "Case":
     overrides += [f"mesh.refine={arguments.refine}"] if arguments.refine is not None else []
     name = arguments.case
     is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
-    if arguments.command in ("check", "convert") and not is_case:
-        return load_case({"mesh": {"file": name}}, overrides)
-    return load_case(name, overrides)
+    is_mesh = arguments.command in ("check", "convert", "upscale") and not is_case
+    source = {"mesh": {"file": name}} if is_mesh else name
+    try:
+        case = load_case(source, overrides)
+    except ParmfmfeError as error:
+        if arguments.command != "upscale" or "the viscosity is required" not in str(error):
+            raise
+        case = load_case(source, [*overrides, "fluid.viscosity=1"])  # Upscaling has no use for it.
+    return replace(case, name=os.path.splitext(os.path.basename(name))[0]) if is_mesh else case
 
 
 def _run(words: Sequence[str], terminal: Terminal) -> int:
@@ -49,6 +57,8 @@ def _run(words: Sequence[str], terminal: Terminal) -> int:
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A mesh's names need not be in the locale's alphabet.
     terminal = Terminal(is_speaker=launched_rank() == 0)
     try:
         return _run(sys.argv[1:] if words is None else words, terminal)

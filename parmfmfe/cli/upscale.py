@@ -1,0 +1,83 @@
+"""The `upscale` command."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parmfmfe.case.model import Case, Unit
+from parmfmfe.mesh.readers.eclipse.rock import MILLIDARCY
+from parmfmfe.output.block_files import eclipse_keywords, write_field
+from parmfmfe.output.folder import publishing
+from parmfmfe.output.summary import closing_entries
+from parmfmfe.studies.model import build_grid
+from parmfmfe.studies.upscale import Upscaled, upscale
+from parmfmfe.version import SUMMARY_FORMAT
+
+if TYPE_CHECKING:
+    from parmfmfe.cli.commands import Job
+
+RESULT, FIELD, KEYWORDS = "upscaled.json", "upscaled.h5", "upscaled.grdecl"
+# Entries below this share of their diagonal's are printed as 0.
+NEGLIGIBLE = 1e-9
+
+
+def run_upscale(job: "Job") -> None:
+    case, arguments, terminal = job.case, job.arguments, job.terminal
+    folder = job.output_folder()
+    grid = build_grid(job.comm, case, terminal)
+    whole, blocks = upscale(grid, case, arguments.conditions, arguments.blocks and tuple(arguments.blocks), terminal)
+    word = "conductivity" if case.groundwater else "permeability"
+    result: dict[str, Any] = {
+        "format_version": SUMMARY_FORMAT,
+        "case": case.name,
+        "conditions": arguments.conditions,
+        "order": case.order,
+        "cells": grid.mesh.global_count,
+        "ranks": job.comm.size,
+        **dict.fromkeys(("permeability", word), whole.tensors[0].tolist()),
+        "axes": whole.axes[0].tolist(),
+        "along_axes": whole.along_axes[0].tolist(),
+    }
+    terminal.phase("output")
+    with publishing(job.comm, folder) as pending:
+        if blocks:
+            write_field(job.comm, pending.path(FIELD), word, blocks.counts, blocks.tensors)
+            pending.write_text(KEYWORDS, eclipse_keywords(blocks.counts, blocks.along_axes, case.groundwater))
+            result |= {"blocks": blocks.counts, "files": [str(folder / FIELD), str(folder / KEYWORDS)]}
+        result |= closing_entries(job.comm, terminal)
+        pending.write_text(RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
+    unit = _unit(case, has_own_rock="permeability" in grid.mesh.rock)
+    title = f"{case.name}: effective {word}{unit.name and ' in ' + unit.name}, {arguments.conditions} conditions"
+    lines = [f"{title}, order {case.order}", *_tensor_lines(whole, unit), *_block_lines(blocks, unit)]
+    job.report(result, "\n".join([*lines, "", f"Wrote {', '.join([str(folder / RESULT), *result.get('files', [])])}"]))
+
+
+def _unit(case: Case, has_own_rock: bool) -> Unit:
+    """Return the case's unit, or else mD. A case in plain numbers gets plain numbers."""
+    if "permeability" in case.units:
+        return case.units["permeability"]
+    if not case.units and not (has_own_rock and case.medium.permeability is None):
+        return Unit("", 1.0)
+    return Unit("m/s", 1.0) if case.groundwater else Unit("mD", MILLIDARCY)
+
+
+def _row(name: str, values: np.ndarray, unit: Unit) -> str:
+    return f"  {name:<8}" + "".join(f"{value / unit.scale:>16.8g}" for value in values)
+
+
+def _tensor_lines(whole: Upscaled, unit: Unit) -> list[str]:
+    tensor = whole.tensors[0]
+    is_noise = tensor**2 <= NEGLIGIBLE**2 * np.outer(tensor.diagonal(), tensor.diagonal())
+    lines = ["", *(_row(axis, row, unit) for axis, row in zip("xyz", np.where(is_noise, 0.0, tensor), strict=False))]
+    if np.count_nonzero(whole.axes) > len(tensor):
+        lines += ["", "The grid is turned or dips. Along its own axes:", _row("", whole.along_axes[0], unit)]
+    return lines
+
+
+def _block_lines(blocks: Upscaled | None, unit: Unit) -> list[str]:
+    if blocks is None:
+        return []
+    measures = {"least": np.min, "median": np.median, "greatest": np.max}
+    rows = [_row(name, measure(blocks.along_axes, axis=0), unit) for name, measure in measures.items()]
+    return ["", f"{' x '.join(map(str, blocks.counts))} blocks, along their own axes:", *rows]

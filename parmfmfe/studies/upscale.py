@@ -1,0 +1,132 @@
+"""The effective permeability of a case's rock, as a whole and in coarse blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parmfmfe.case.expression import number
+from parmfmfe.case.model import Case, Formula, Medium, Tensor
+from parmfmfe.darcy.grid import Grid
+from parmfmfe.darcy.rock import Rock
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.progress import Progress
+from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, check_counts, divide
+from parmfmfe.studies.upscaling.flows import BlockFlows
+from parmfmfe.studies.upscaling.shapes import Shapes, measure_shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Upscaled:
+    """A tensor for each block, with the first axis running fastest.
+
+    tensors: (blocks, d, d), in SI, along x, y and z. axes: (blocks, d, d), as in `Shapes`.
+    along_axes: (blocks, d), the tensor's diagonal in those axes.
+    """
+
+    counts: tuple[int, ...]
+    tensors: np.ndarray
+    axes: np.ndarray
+    along_axes: np.ndarray
+
+
+def _rock_alone(case: Case, progress: Progress) -> Case:
+    """Return the case with nothing but its mesh and permeability, for a unit viscosity and thickness."""
+    media = (case.medium, *(region.medium for region in case.regions))
+    ignored = {
+        "boundaries": case.boundaries,
+        "wells": case.wells,
+        "sources": any(medium.source for medium in media),
+        "gravity": case.fluid.gravity,
+        "[exact]": case.exact,
+        "[time]": case.time,
+        "[transport]": case.transport,
+    }
+    if names := [name for name, given in ignored.items() if given]:
+        progress.note(f"Upscaling sets its own conditions, and ignores the case's {', '.join(names)}.")
+    medium, *others = (Medium(each.permeability, None, None, None) for each in media)
+    return replace(
+        case,
+        mesh=replace(case.mesh, thickness=None),
+        fluid=replace(case.fluid, viscosity=1.0, gravity=None),
+        medium=medium,
+        regions=tuple(replace(region, medium=each) for region, each in zip(case.regions, others, strict=True)),
+        boundaries=(),
+        wells=(),
+        exact=None,
+        time=None,
+        transport=None,
+    )
+
+
+def upscale(
+    grid: Grid, case: Case, conditions: str, counts: tuple[int, ...] | None, progress: Progress
+) -> tuple[Upscaled, Upscaled | None]:
+    """Upscale the whole rock, and its blocks if there are `counts`, under "fixed" or "linear" conditions. Collective."""
+    mesh = grid.mesh
+    counts = counts and check_counts(mesh, counts)
+    rock = Rock(mesh, _rock_alone(case, progress))
+    rock.regions.require_cells()
+    progress.note(*rock.notes)
+    whole = _upscale_blocks(grid, rock, conditions, (1,) * mesh.dimension, progress)
+    if not counts:
+        return whole, None
+    return whole, whole if counts == whole.counts else _upscale_blocks(grid, rock, conditions, counts, progress)
+
+
+def _upscale_blocks(grid: Grid, rock: Rock, conditions: str, counts: tuple[int, ...], progress: Progress) -> Upscaled:
+    progress.phase("setup")
+    progress.status("finding the sides")
+    mesh, d = grid.mesh, grid.mesh.dimension
+    blocks = divide(mesh, grid.topology, counts)
+    shapes = measure_shapes(mesh, blocks)
+    if not mesh.catalogue.grid_shape:
+        _remark_on_outline(rock, conditions, blocks, shapes, progress)
+    is_live = rock.largest[: mesh.owned] > 0
+    tensors, along_axes = np.zeros((blocks.count, d, d)), np.zeros((blocks.count, d))
+    if mesh.comm.any(is_live.any()):
+        flows = BlockFlows(grid, rock, blocks, is_live, progress)
+        if conditions == "linear":
+            tensors = _ratio(flows.moments(), shapes.volume[:, None, None])
+            along_axes = np.einsum("bai,bij,baj->ba", shapes.axes, tensors, shapes.axes).clip(min=0)
+        else:
+            conductances = np.stack([flows.conductances(axis) for axis in range(d)], axis=1).clip(min=0)
+            del flows
+            along_axes = _ratio(conductances, _shape_factors(grid, rock.case, blocks, shapes, progress))
+            tensors = np.einsum("bai,baj,ba->bij", shapes.axes, shapes.axes, along_axes)
+    return Upscaled(counts, tensors, shapes.axes, along_axes)
+
+
+def _shape_factors(grid: Grid, case: Case, blocks: Blocks, shapes: Shapes, progress: Progress) -> np.ndarray:
+    """Return the conductance of each block along its axes if its permeability were 1: (blocks, d).
+
+    That is area over length in a rectangular block. In any other it takes a solve.
+    """
+    factors = shapes.lengths.prod(axis=1, keepdims=True) / shapes.lengths**2
+    if (is_odd := ~shapes.is_rectangular & (shapes.filled > 0)).any():
+        unit = Tensor((Formula(number(1), case.label),), case.label)
+        rock = Rock(grid.mesh, replace(case, medium=Medium(unit, None, None, None), regions=()))
+        flows = BlockFlows(grid, rock, blocks, is_odd[blocks.of_cell], progress)
+        solved = np.stack([flows.conductances(axis) for axis in range(grid.mesh.dimension)], axis=1)
+        factors[is_odd] = solved[is_odd] * (shapes.volume[is_odd] / shapes.filled[is_odd])[:, None]
+    return factors
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def _remark_on_outline(rock: Rock, conditions: str, blocks: Blocks, shapes: Shapes, progress: Progress) -> None:
+    """Say what comes of a mesh that does not fill its bounding box, or of blocks that are finer than its cells."""
+    mesh = rock.mesh
+    if blocks.count > 1:
+        if empty := np.count_nonzero(shapes.filled == 0):
+            progress.warn(f"{empty:,} of {blocks.count:,} blocks hold the centre of no cell. Their {rock.word} is 0.")
+    elif conditions == "fixed" and not shapes.has_sides.all():
+        axis = "xyz"[shapes.has_sides[0].argmin()]
+        raise ParmfmfeError(
+            f"{rock.case.label}: fixed conditions need two opposite sides, but {mesh.catalogue.label} has no outer "
+            f"face in {axis}min, or none in {axis}max. Use --conditions linear, or give the sides those names."
+        )
+    elif mesh.comm.any((blocks.roles == LOOSE).any()):
+        treatment = "closed" if conditions == "fixed" else "given the linear pressure too, even around holes"
+        progress.note(f"The mesh does not fill its bounding box. The outer faces within the box are {treatment}.")
