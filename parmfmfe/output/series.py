@@ -6,7 +6,7 @@ a part of their own, which appears by rename and never changes. The parts are jo
 
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
 from pathlib import Path
@@ -91,21 +91,21 @@ class Series:
             return [read_attributes(file[vtkhdf.OWN_GROUP]).get("last_part")] == parts[-1:]
         return False
 
+    def _parts_on_disk(self) -> set[str]:
+        return {path.name for path in self.folder.glob("fields-*.h5")}
+
     def delete_other_parts(self) -> None:
         """Delete the parts that earlier runs left. Not collective."""
         if self.comm.rank == 0:
-            self._delete({path.name for path in self.folder.glob("fields-*.h5")} - set(self.parts))
+            with suppress(OSError):
+                for name in self._parts_on_disk() - set(self.parts):
+                    (self.folder / name).unlink()
+                self.folder.rmdir()  # This succeeds only if the run writes no fields.
 
     def delete_published_parts(self) -> None:
-        """Delete our own parts, if the result file holds them. Not collective."""
-        if self.comm.rank == 0 and self.is_published(self.parts):
-            self._delete(self.parts)
-
-    def _delete(self, names: Iterable[str]) -> None:
-        with suppress(OSError):
-            for name in names:
-                (self.folder / name).unlink(missing_ok=True)
-            self.folder.rmdir()
+        """Delete the folder of parts, if the result file holds all that is in it. Not collective."""
+        if self.comm.rank == 0 and self._parts_on_disk() <= set(self.parts) and self.is_published(self.parts):
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def join(
         self, path: Path, point_data: Mapping[str, vtkhdf.PointField], cell_data: Mapping[str, np.ndarray]
