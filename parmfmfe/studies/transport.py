@@ -1,6 +1,7 @@
 """What a case's [transport] asks of a solved flow: the time of flight, shares and particles."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class TransportStudy:
         self.system, self.progress, self.settings = system, progress, settings
         progress.phase("errors")
         self.moments = pore_moments(system, transport_order(system.element))
+        self.pore_volume: float = system.comm.sum(float(self.moments[0].sum()))
         self.openings = name_openings(system)
         self.particles = Particles(system, settings, self.openings) if settings.particles else None
 
@@ -50,11 +52,8 @@ class TransportStudy:
         if case.time:
             progress.note("Transport follows the flow of the last step, as if that were steady.")
         currents = find_currents(outcome.solution)
-        outcome.summary["transport"] = entries = {
-            "pore_volume": self.system.comm.sum(float(self.moments[0].sum())),
-            "mean_travel_time": None,
-            "particles": [],
-        }
+        entries: dict[str, Any] = {"pore_volume": self.pore_volume, "mean_travel_time": None, "particles": []}
+        outcome.summary["transport"] = entries
         if self.settings.time_of_flight:
             entries["mean_travel_time"] = self._add_flights(outcome, currents)
         if self.particles:
@@ -86,9 +85,7 @@ class TransportStudy:
         if forward.mean is None:
             progress.note("Nothing flows, so there is no time of flight.")
         elif count := system.comm.sum(int(unreached.sum())):
-            share = system.comm.sum(float(self.moments[0][unreached].sum())) / (
-                outcome.summary["transport"]["pore_volume"] or 1
-            )
+            share = system.comm.sum(float(self.moments[0][unreached].sum())) / (self.pore_volume or 1)
             progress.note(
                 f"{count:,} cells, with {100 * share:.3g}% of the pore volume, are stagnant: no water passes through "
                 "them, as far as the solver's tolerance can tell. They have no time of flight."

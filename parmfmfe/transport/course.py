@@ -47,6 +47,9 @@ class Course:
 
     pores: (owned, nodes), the pore density.
     well_of: (entries,), the well of each row of the kernel's `wells`, which hold a place and a rate, cell by cell.
+
+    The kernel also gets each cell's kind, which of its faces are `closed`, and as `nodes` the Lobatto points of a
+    line with the factors that scale their Lagrange functions. `basis` and `work` are its scratch space.
     """
 
     def __init__(self, solution: Solution, currents: Currents, pores: np.ndarray, sign: int) -> None:

@@ -80,7 +80,7 @@ def transport_order(element: Element) -> int:
 
 
 def _velocity_tables(element: Element, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrices from a velocity's values at the nodes of a face, and of a cell, to `Currents`' rates.
+    """Return the matrices from a velocity's values at the nodes of a face, and of a cell, to rates at Gauss points.
 
     They project on the Raviart-Thomas space, which has the same divergence, and needs no bubbles.
     """

@@ -67,14 +67,14 @@ def find_flight(
     times = upwind.solve(pores, np.zeros(len(openings.names)), TIMES)
     shares, converged = [], times.converged
     for name, load, inlets in _origins(system, openings, currents, upwind):
-        share = upwind.solve(load, inlets, SHARES)
-        shares.append((name, np.minimum(share.means, 1)))
-        converged &= share.converged
+        tracer = upwind.solve(load, inlets, SHARES)
+        shares.append((name, np.minimum(tracer.means, 1)))
+        converged &= tracer.converged
 
     # The bounds act on each share alone, so their sum strays a little. Far below 1, the water is the solver's error.
     total = sum((share for _, share in shares), np.zeros(len(pores)))
     reached = total > 0.5
     for _, share in shares:
-        share *= reached / np.maximum(total, 0.5)
+        share /= np.where(reached, total, np.inf)
     mean = times.discharge / upwind.rate if shares and upwind.rate > 0 else None
     return Flight(np.where(reached, times.means, np.nan), shares, mean, converged)

@@ -126,8 +126,8 @@ class Particles:
         table = np.zeros((len(settings.particles), d + 3))
         table[particles[:, NUMBER]] = np.column_stack([ends, states[:, d], exits, particles[:, POINTS]])
         table = self.system.comm.sum(table)
-        exits, counts = table[:, d + 1 :].astype(np.int64).T
+        times, (exits, counts) = table[:, d].copy(), table[:, d + 1 :].astype(np.int64).T
         starts = np.concatenate([[0], np.cumsum(counts)])
         owners, steps, cells = path[:, :3].astype(np.int64).T
         points, rows = self._positions(cells, path[:, 3:-1]), starts[owners] + steps
-        return Tracks(settings.direction, table[:, :d], table[:, d], exits, names, starts, rows, points, path[:, -1])
+        return Tracks(settings.direction, table[:, :d], times, exits, names, starts, rows, points, path[:, -1])

@@ -68,10 +68,13 @@ def upwind_kernel(
     means: np.ndarray,
     work: np.ndarray,
 ) -> int:
-    """Solve each of the `cells` whose inflow has changed, and return their number. `Upwind` explains the arrays.
+    """Solve each of the `cells` whose inflow has changed, and return their number.
 
     What leaves a cell is held between `undershoot` times the least that enters and `ceiling`, and its sum is kept.
     In an eddy those bounds can keep the values swinging. If `impatient`, a cell that meets one is `stirred` for good.
+    outflow, across: as in `Upwind`. values: of all ports. inverses: of each cell's matrix.
+    sink_weights, mean_weights: (cells, points), which give the value in the sinks, and the cell's mean.
+    line_points, line_weights: (ports - 1, order), the points that give the value on a face, and their weights.
     pending: (cells,), how much each cell's inflow has changed. It counts if over `tolerance` times `carried`.
     """
     ports, points, line = outflow.shape[1], load.shape[1], line_points.shape[1]

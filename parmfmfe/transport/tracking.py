@@ -53,7 +53,7 @@ _BULGE = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -14
 _STATE, _TRIAL, _LOWER, _UPPER, _PLOTTED, _CURVE = range(7, 13)
 WORK_ROWS = _CURVE + 5
 
-_helper = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False)
+_helper = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
 
 
 @_helper
