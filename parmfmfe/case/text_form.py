@@ -13,7 +13,7 @@ _WORD = re.compile(r"""[^\s,;"']+""")
 _NAME = re.compile(r'"[^"]*+"|\S++(?: ++[(\[][^)\]]{0,40}[)\]])?')
 _COMMENT_MARKS = ("#", "%", "//", "--", "!")
 # "#N/A" and "#DIV/0!" are a spreadsheet's errors, and "20 %" is not 20.
-_LINE_MARK = r'[ \t]*+"?(?:#(?!N/A|[A-Z/0]++[!?])|%|//|--|!)++'
+_LINE_MARK = r'[ \t]*+"?(?>(?:#(?!N/A|[A-Z/0]++[!?])|%|//|--|!)+)'
 _COMMENT = re.compile(rf"^{_LINE_MARK}.*|(?<=[0-9.])[ \t]++(?:# |#[a-z]|% *+[^\W\d]|//|-- |!).*", re.MULTILINE)
 _BROKEN_CELL = re.compile(r'"(?<![^,;\t\n]")[^"\n]*+\n[^"]*+"(?![^,;\t\n]).*')
 # A comma that cannot mark decimals: it lacks a digit on one side, or another is in the same word.

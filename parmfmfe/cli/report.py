@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from parmfmfe.case.model import Case, Unit
+from parmfmfe.case.model import Case
+from parmfmfe.case.report_units import report_units
 
 # The most rows that a list of boundaries, wells, probes or particles shows.
 LONGEST_LIST = 20
@@ -17,26 +18,9 @@ _ERROR_TITLES = {
 }
 
 
-def _unit(case: Case, kind: str) -> Unit:
-    """Return the case's unit of a kind. A case that has units at all gets SI for the kinds that it lacks."""
-    kind = "length" if kind == "pressure" and case.groundwater and kind not in case.units else kind
-    if kind in case.units or not case.units:
-        return case.units.get(kind, Unit("", 1.0))
-    length, time = case.units.get("length", Unit("m", 1.0)), case.units.get("time", Unit("s", 1.0))
-    return {
-        "length": length,
-        "time": time,
-        "pressure": Unit("Pa", 1.0),
-        "permeability": Unit("m/s" if case.groundwater else "m^2", 1.0),
-        "volume": Unit(f"{length.name}^3", length.scale**3),
-        "rate": Unit(f"{length.name}^3/{time.name}", length.scale**3 / time.scale),
-        "velocity": Unit(f"{length.name}/{time.name}", length.scale / time.scale),
-    }[kind]
-
-
 def quantity(case: Case, kind: str, value: float | Sequence[float]) -> str:
     """Show a number or a vector, given in SI."""
-    unit = _unit(case, kind)
+    unit = report_units(case)[kind]
     if isinstance(value, Sequence):
         return f"({', '.join(f'{each / unit.scale:.5g}' for each in value)}) {unit.name}".rstrip()
     return f"{value / unit.scale:.7g} {unit.name}".rstrip()

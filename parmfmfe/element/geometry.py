@@ -11,9 +11,6 @@ import numpy as np
 from parmfmfe.element.matrices import adjugates, determinants, empty_stack, squared_lengths, transform
 from parmfmfe.element.quadrature import gauss, lattice
 
-# A corner's Jacobian, as a share of the product of its edge lengths, at or below which the cell is flat there.
-FLAT = 1e-12
-
 
 @cache
 def corner_points(dimension: int) -> np.ndarray:
@@ -87,14 +84,6 @@ def determinants_at_centres(corners: np.ndarray) -> np.ndarray:
 def cell_volumes(corners: np.ndarray) -> np.ndarray:
     rule = gauss(2, corners.shape[-1])
     return np.abs(determinants(jacobians(corners, rule.points)) @ rule.weights)
-
-
-def tangled_cells(corners: np.ndarray) -> np.ndarray:
-    """Mark the cells whose Jacobian vanishes at a corner, or differs in sign between two."""
-    jacobian = jacobians(corners, corner_points(corners.shape[-1]))
-    least = FLAT * np.sqrt(squared_lengths(jacobian.swapaxes(-1, -2))).prod(axis=-1)
-    determinant = determinants(jacobian)
-    return ~((determinant > least).all(axis=1) | (determinant < -least).all(axis=1))
 
 
 def distortions(corners: np.ndarray) -> np.ndarray:

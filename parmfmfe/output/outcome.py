@@ -78,6 +78,7 @@ def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = No
             write(pending.path(name))
         name = system.comm.broadcast(_case_file_name(folder))
         pending.write_text(name, _CASE_HEADING + case_as_toml(system.rock.case))
+        outcome.summary["files"] = [*files, name]
         if progress:
             outcome.finish(progress)
         pending.write_text("summary.json", json.dumps(outcome.summary, indent=2, allow_nan=False) + "\n")

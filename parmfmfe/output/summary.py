@@ -1,7 +1,9 @@
 """The entries of `summary.json`. All functions here are collective."""
 
+from dataclasses import asdict
 from typing import Any
 
+from parmfmfe.case.report_units import report_units
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.system import DarcySystem
 from parmfmfe.element.geometry import cell_volumes
@@ -32,6 +34,7 @@ def model_entries(system: DarcySystem) -> dict[str, Any]:
         "cells": mesh.global_count,
         "pressure_unknowns": mesh.global_count * system.element.pressure_count,
         "volume": mesh_volume(mesh) * system.rock.thickness,
+        "units": {kind: asdict(unit) for kind, unit in report_units(system.rock.case).items()},
         "partition": {
             "cells_min": comm.min(mesh.owned),
             "cells_max": comm.max(mesh.owned),

@@ -44,6 +44,7 @@ _LONE_PROCESS_SETTINGS = {
     "OMPI_MCA_btl": "self",
 }
 _INSTALL_PETSC = "`run/solve -n 2` sets up MPI and PETSc; see docs/install.md."
+_started_alone = False
 
 
 def launcher() -> Launcher | None:
@@ -120,8 +121,12 @@ def backend() -> Literal["petsc", "embedded"]:
     return "embedded" if petsc_fault() else "petsc"
 
 
-def start_petsc(args: Sequence[str] = ()) -> Any:
-    """Return the module petsc4py.PETSc, initialised, with the options `args`. The first call is collective."""
+def start_petsc(args: Sequence[str] = (), alone: bool = False) -> Any:
+    """Return the module petsc4py.PETSc, initialised, with the options `args`.
+
+    The first call is collective over all ranks, unless `alone`, which makes this process PETSc's whole world.
+    """
+    global _started_alone
     if fault := petsc_fault():
         raise ParmfmfeError(f"PETSc is needed, but {fault}")
     petsc = sys.modules["petsc4py.PETSc"]
@@ -130,13 +135,15 @@ def start_petsc(args: Sequence[str] = ()) -> Any:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # Harmless, and numpy hides it too.
                 # PETSc's handler would answer SIGTERM or a closed pipe with a page of errors and an abort.
-                sys.modules["petsc4py"].init(["parmfmfe", "-no_signal_handler", *args])
+                ranks = sys.modules["mpi4py.MPI"].COMM_SELF if alone else None
+            sys.modules["petsc4py"].init(["parmfmfe", "-no_signal_handler", *args], comm=ranks)
         except petsc.Error:
             raise ParmfmfeError(
                 f"PETSc could not start. Check its options ({' '.join(args) or 'none given'}), "
                 "PETSC_OPTIONS and any .petscrc file."
             ) from None
         petsc.Options().delValue("no_signal_handler")
+        _started_alone = alone
     elif args:
         petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in args))
     return petsc
@@ -171,7 +178,7 @@ def _petsc_world(petsc_args: Sequence[str]) -> Any:
             f"alone in {mpi_name()}, which mpi4py uses. Start them with that MPI's own mpirun, or srun --mpi=pmix."
         )
     petsc = start_petsc(petsc_args)
-    if petsc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size:
+    if petsc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size and not _started_alone:
         raise ParmfmfeError(
             f"PETSc sees {petsc.COMM_WORLD.getSize()} of the {MPI.COMM_WORLD.size} ranks: it was built without MPI, "
             f"or with another than {mpi_name()}. Build petsc and petsc4py again with that MPI's mpicc on the PATH."

@@ -20,8 +20,6 @@ from parmfmfe.solvers.linear import LinearSolver
 from parmfmfe.solvers.strategy import choose_strategy, make_solver
 
 EPSILON = float(np.finfo(float).eps)
-# The mass balance must come within this many tolerances.
-BALANCE_TOLERANCES = 100
 # One pass aims no lower than this, as CG's own residual parts from the true one about there.
 DEEPEST_PASS = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
@@ -122,7 +120,7 @@ class FlowSolver:
             if flow.total <= 8 * EPSILON * first_total:
                 flow.mass_balance = 0.0  # Nothing flows beyond round-off.
             # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
-            excess = max(norm / (first_norm or 1), flow.mass_balance / BALANCE_TOLERANCES) / self.tolerance
+            excess = max(norm / (first_norm or 1), flow.mass_balance) / self.tolerance
             converged = excess <= 1 or (iterations > 0 and norm <= self._floor(flow))
             if converged or iterations >= self.max_iterations or not norm < previous / 2:
                 break

@@ -75,7 +75,7 @@ def _options_in_force(defaults: dict[str, str]) -> Iterator[dict[str, str]]:
             del options[name]
 
 
-def _sparse_matrix(mesh: Mesh, rows: SparseRows, each: int) -> Any:
+def sparse_matrix(mesh: Mesh, rows: SparseRows, each: int) -> Any:
     petsc = start_petsc()
     starts = mesh.comm.starts(mesh.owned)
     cells = mesh.halo.extend(starts[mesh.comm.rank] + np.arange(mesh.owned))
@@ -101,7 +101,7 @@ class PetscSolver:
 
     def __init__(self, mesh: Mesh, each: int, apply: Apply, rows: SparseRows) -> None:
         petsc = start_petsc()
-        self._likeness = _sparse_matrix(mesh, rows, each)
+        self._likeness = sparse_matrix(mesh, rows, each)
         comm = self._likeness.getComm()
         self._shell = petsc.Mat().createPython(self._likeness.getSizes(), _Shell(apply), comm=comm)
         self._shell.setUp()

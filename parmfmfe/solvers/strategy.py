@@ -11,6 +11,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.linear import Apply, LinearSolver
+from parmfmfe.solvers.pinched import RebasedSolver, edge_basis
 
 # A problem is even while no cell conducts this much better along one axis than another, or than its neighbour.
 EVEN_RATIO = 30.0
@@ -22,13 +23,14 @@ DIAGONAL_RATIO = 3.0
 LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Strategy:
-    """likeness: "two-point" or "full subgrid". is_even: see EVEN_RATIO."""
+    """likeness: "two-point" or "full subgrid". is_even: see EVEN_RATIO. basis: see `pinched`."""
 
     likeness: str
     preconditioner: str
     is_even: bool
+    basis: np.ndarray | None = None
 
 
 def _is_even(system: DarcySystem) -> bool:
@@ -51,19 +53,21 @@ def choose_strategy(system: DarcySystem) -> Strategy:
     skew = np.sort(subgrid.conductance[np.flatnonzero(subgrid.alignment[: mesh.owned] < SKEW)], axis=1)
     is_oblique = (skew[:, 1:] > DIAGONAL_RATIO * skew[:, :-1]).all(axis=1)
     many_skew, many_oblique = mesh.comm.sum([len(skew), is_oblique.sum()]) > SKEW_SHARE * mesh.global_count
+    if (basis := edge_basis(mesh, system.element.order)) is not None:
+        many_skew = many_oblique = False  # Only the two-point matrix stays a likeness in pinched cells.
 
     asked = petsc.given_option("pc_type") or settings.preconditioner if backend() == "petsc" else "auto"
     if asked == "auto" and many_oblique and _can_factorise(system):
         return Strategy("full subgrid", "cholesky", False)
     likeness = "full subgrid" if many_skew and not many_oblique else "two-point"
-    is_even = not many_skew and _is_even(system)
+    is_even = not many_skew and basis is None and _is_even(system)
     if backend() == "embedded":
-        return Strategy(likeness, "pyamg", is_even)
+        return Strategy(likeness, "pyamg", is_even, basis)
     if asked == "auto":
         asked = "hypre" if petsc.has_package("hypre") and not is_even else "gamg"
     if asked == "hypre" and not petsc.has_package("hypre"):
         raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
-    return Strategy(likeness, asked, is_even)
+    return Strategy(likeness, asked, is_even, basis)
 
 
 def likeness_rows(system: DarcySystem, strategy: Strategy) -> SparseRows:
@@ -74,6 +78,12 @@ def likeness_rows(system: DarcySystem, strategy: Strategy) -> SparseRows:
 
 def make_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np.ndarray) -> LinearSolver:
     """Set up CG for `apply`, whose likeness has `added` on its diagonal. Collective."""
+    if strategy.basis is None:
+        return _backend_solver(system, strategy, apply, added)
+    return RebasedSolver(strategy.basis, apply, lambda rebased: _backend_solver(system, strategy, rebased, added))
+
+
+def _backend_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np.ndarray) -> LinearSolver:
     comm, each = system.comm, system.element.pressure_count
     rows = likeness_rows(system, strategy)
     diagonal = rows.diagonal_positions()

@@ -10,7 +10,8 @@ from parmfmfe.case.expression import evaluate
 from parmfmfe.case.model import Box, Case, EvenAxis, MeshSettings
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.fields import AXES
-from parmfmfe.element.geometry import determinants_at_centres, distortions, tangled_cells
+from parmfmfe.element.geometry import determinants_at_centres, distortions
+from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import make_box
 from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
@@ -33,8 +34,11 @@ def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progres
             np.linspace(axis.first, axis.last, axis.cells + 1) if isinstance(axis, EvenAxis) else np.array(axis)
             for axis in source.axes
         ]
+        if any(np.diff(axis).min() < 1e3 * np.spacing(np.abs(axis).max()) for axis in axes):
+            raise ParmfmfeError(
+                f"{settings.place}: some cells are lost in the round-off of their position. Move the origin."
+            )
         mesh = make_box(comm, axes, "the box")
-        _require_untangled(comm, mesh, settings, "Its size is lost in the round-off of its position: move the origin")
     else:
         progress.status("reading the mesh")
         mesh = _read(comm, settings)
@@ -70,31 +74,23 @@ def _mapped(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> Mesh
             f"{', '.join(AXES[:dimension])}."
         )
     moved = np.empty_like(corners)
-    turned = np.empty(len(corners), bool)
-    for chunk in chunks(len(corners), corners.shape[1]):
-        for axis, values in enumerate(evaluate(formulas, dict(zip(AXES, corners[chunk].T, strict=False)))):
-            moved[chunk, :, axis] = np.transpose(values)
-        with np.errstate(all="ignore"):
-            turned[chunk] = determinants_at_centres(moved[chunk]) * determinants_at_centres(corners[chunk]) < 0
-    mesh = replace(mesh, cells=replace(mesh.cells, corners=moved))
+    tangled, turned = np.empty((2, len(corners)), bool)
+    with np.errstate(all="ignore"):
+        for chunk in chunks(len(corners), 3**dimension):
+            for axis, values in enumerate(evaluate(formulas, dict(zip(AXES, corners[chunk].T, strict=False)))):
+                moved[chunk, :, axis] = np.transpose(values)
+            tangled[chunk], right_handed = classify_cells(moved[chunk])
+            turned[chunk] = right_handed != (determinants_at_centres(corners[chunk]) > 0)
     # A mirror turns every cell over. A fold turns some.
-    folded = turned if comm.any((~turned).any()) else None
-    _require_untangled(comm, mesh, settings, "Make `map` finite and gentler, so that it folds no cell", folded)
-    return mesh
-
-
-def _require_untangled(
-    comm: Communicator, mesh: MeshSlice, settings: MeshSettings, fix: str, also: np.ndarray | None = None
-) -> None:
-    cells = mesh.cells
-    with comm.together(), np.errstate(all="ignore"):
-        for chunk in chunks(len(cells), cells.corners.shape[1]):
-            if len(bad := np.flatnonzero(tangled_cells(cells.corners[chunk]) | (also is not None and also[chunk]))):
-                cell = chunk.start + bad[0]
-                where = describe_point(cells.corners[cell].mean(axis=0))
-                raise ParmfmfeError(
-                    f"{settings.place}: cell {cells.origin[cell] + 1} at {where} is tangled or flat. {fix}."
-                )
+    tangled |= turned & comm.any((~turned).any())
+    with comm.together():
+        if tangled.any():
+            cell = tangled.argmax()
+            raise ParmfmfeError(
+                f"{settings.place}: `map` leaves cell {mesh.cells.origin[cell] + 1}, which was at "
+                f"{describe_point(corners[cell].mean(axis=0))}, tangled or flat. Make it finite, and gentler."
+            )
+    return replace(mesh, cells=replace(mesh.cells, corners=moved))
 
 
 def refined_count(cells: int, dimension: int, levels: int) -> int:

@@ -12,7 +12,9 @@ from parmfmfe.mesh.distributed import keep_cells
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
+from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.fit import fit_kernel
+from parmfmfe.results.pointwise import point_kernel
 from parmfmfe.studies.meshing import build_mesh
 
 
@@ -22,7 +24,8 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
     if backend() == "embedded":
         importlib.import_module("parmfmfe.solvers.embedded")
     message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
-    load_kernels(comm, [*kernels_for(dimension, order), fit_kernel], lambda: progress.show(message))
+    kernels = [*kernels_for(dimension, order), fit_kernel, point_kernel(dimension), facing_kernel]
+    load_kernels(comm, kernels, lambda: progress.show(message))
 
 
 def build_grid(comm: Communicator, case: Case, progress: Progress) -> Grid:
@@ -41,7 +44,6 @@ def build_system(grid: Grid, case: Case, progress: Progress) -> DarcySystem:
     mesh = grid.mesh
     rock = Rock(mesh, case)
     rock.regions.require_cells()
-    progress.note(*rock.notes)
     if dead := mesh.comm.sum(int((rock.largest[: mesh.owned] == 0).sum())):
         if dead == mesh.global_count:
             raise ParmfmfeError(f"{case.label}: the {rock.word} is zero in every cell. Give some a positive one.")
@@ -49,6 +51,7 @@ def build_system(grid: Grid, case: Case, progress: Progress) -> DarcySystem:
         grid = make_grid(keep_cells(mesh, grid.topology.neighbours, rock.largest > 0), case.order)
         rock = Rock(grid.mesh, case)
     system = DarcySystem(grid, rock)
+    progress.note(*rock.notes)
     progress.warn(*system.outer.warnings)
     if system.parts.count > 1:
         progress.note(f"The domain is in {system.parts.count:,} disconnected parts.")

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from parmfmfe.element.geometry import face_corners, tangled_cells
+from parmfmfe.element.geometry import face_corners
+from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.limits import BARRIER_SHARE
 from tests.support.decks import BLOCKS, MILLIDARCY, corner_depths, corner_point, keyword, read_deck, section, volume
@@ -120,7 +121,7 @@ def test_a_shallow_dent_is_straightened_and_a_deep_one_refused(tmp_path, mirror)
         return corner_point(mirror * x, y, corner_depths(np.arange(2)[:, None, None] + 0 * x))
 
     mesh = read_deck(tmp_path, dented(0.45))
-    assert not tangled_cells(mesh.points[mesh.cells]).any()
+    assert not classify_cells(mesh.points[mesh.cells])[0].any()
     assert volume(mesh) == pytest.approx(4)
     # The pillar ends 2% of the cell's height beyond the diagonal: sqrt(2) (0.51 - 0.45).
     assert "shifted 1 pillar by up to 0.085 m" in mesh.warnings[0]

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parmfmfe.element.geometry import tangled_cells
+from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from tests.support.decks import BLOCKS, corner_depths, corner_point, keyword, read_deck, section, volume
 
@@ -96,7 +96,7 @@ def test_any_pinched_and_faulted_grid_keeps_its_volume(folder, seed):
     heights = (depths[1::2] - depths[::2]).reshape(4, 3, 2, 4, 2).mean(axis=(2, 4))
     assert volume(mesh) == pytest.approx(heights[active].sum(), rel=1e-4)
     assert set(mesh.origin) == set(np.flatnonzero(active & (heights > 0)))
-    assert not tangled_cells(mesh.points[mesh.cells]).any()
+    assert not classify_cells(mesh.points[mesh.cells])[0].any()
 
 
 @settings(seeded, max_examples=400)

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from parmfmfe.element.geometry import face_corners, tangled_cells
+from parmfmfe.element.geometry import face_corners
+from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.readers import read_mesh
 from tests.support.decks import catalogue, volume
@@ -21,7 +22,7 @@ def test_sample_matches_its_catalogue_entry(sample):
     assert volume(mesh) == pytest.approx(sample.volume, rel=1e-6, abs=0)
     assert mesh.grid_shape == sample.shape
     assert len(np.unique(mesh.origin)) == sample.active - (int(flat[1]) if flat else 0)
-    assert not tangled_cells(mesh.points[mesh.cells]).any()
+    assert not classify_cells(mesh.points[mesh.cells])[0].any()
     assert (mesh.permeability is not None) == ("PERMX" in sample.keywords)
     faces = np.sort(mesh.cells[:, face_corners(3)].reshape(-1, 4), axis=1)
     assert np.unique(faces, axis=0, return_counts=True)[1].max() == 2

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.element.geometry import jacobians, tangled_cells
-from parmfmfe.element.matrices import determinants
+from parmfmfe.element.geometry import determinants_at_centres
+from parmfmfe.element.validity import classify_cells
 from parmfmfe.mesh.readers.eclipse import rock
 from parmfmfe.mesh.readers.eclipse.blocks import block_centred_grid
 from parmfmfe.mesh.readers.eclipse.columns import Columns, stack_columns
@@ -161,8 +161,8 @@ def _find_tangled(cells: _Cells) -> tuple[np.ndarray, int]:
     tangled = np.empty(len(cells.index), dtype=bool)
     right_handed = np.empty_like(tangled)
     for chunk, corners in cells.corners():
-        tangled[chunk] = tangled_cells(corners)
-        right_handed[chunk] = determinants(jacobians(corners, np.full((1, 3), 0.5)))[:, 0] > 0
+        tangled[chunk] = classify_cells(corners)[0]
+        right_handed[chunk] = determinants_at_centres(corners) > 0
     # A cell that is wholly inside out is sound by itself, but lies on top of its neighbours.
     usual = bool(right_handed.mean() >= 0.5)
     return tangled | (right_handed != usual), 1 if usual else -1

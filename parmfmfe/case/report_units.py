@@ -1,0 +1,20 @@
+"""The units in which reports and pictures show a case's results."""
+
+from parmfmfe.case.model import Case, Unit
+
+
+def report_units(case: Case) -> dict[str, Unit]:
+    """Return the case's own unit of each kind, or one made from its others. A case in plain numbers has no names."""
+    length = case.units.get("length") or (case.groundwater and case.units.get("pressure")) or Unit("m", 1.0)
+    time = case.units.get("time", Unit("s", 1.0))
+    velocity = Unit(f"{length.name}/{time.name}", length.scale / time.scale)
+    derived = {
+        "length": length,
+        "time": time,
+        "pressure": length if case.groundwater else Unit("Pa", 1.0),
+        "permeability": velocity if case.groundwater else Unit("m^2", 1.0),
+        "volume": Unit(f"{length.name}^3", length.scale**3),
+        "rate": Unit(f"{length.name}^3/{time.name}", length.scale**3 / time.scale),
+        "velocity": velocity,
+    }
+    return derived | dict(case.units) if case.units else dict.fromkeys(derived, Unit("", 1.0))

@@ -1,0 +1,48 @@
+"""Small cases and meshes that many tests share."""
+
+import meshio
+import numpy as np
+
+import parmfmfe
+from parmfmfe.case.load import example_path, load_case
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.progress import Progress
+from parmfmfe.studies.model import build_grid, build_system
+
+LEFT_TO_RIGHT = {"xmin": {"pressure": 1}, "xmax": {"pressure": 0}}
+TENSORS = {2: [[3, 1], [1, 2]], 3: [[3, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]]}
+LINEAR = {2: "1 + 2*x - y", 3: "1 + 2*x - y + 0.5*z"}
+RING = [0, 1, 3, 2, 4, 5, 7, 6]  # Between corners that run x fastest and VTK's order, either way.
+
+
+def summary(**table):
+    return parmfmfe.solve(table).summary
+
+
+def example(name, *overrides):
+    """Return a shipped example as a dict."""
+    return dict(load_case(example_path(name), overrides).table)
+
+
+def system_of(table, comm=None):
+    case, progress = load_case(table), Progress()
+    return build_system(build_grid(comm or Communicator(), case, progress), case, progress)
+
+
+def rough_grid(shape, seed=0, roughness=0.2):
+    """Return the points and the cells, x fastest, of a unit box whose inner vertices are moved at random."""
+    dimension = len(shape)
+    steps = np.indices([n + 1 for n in shape]).reshape(dimension, -1, order="F").T
+    moves = np.random.default_rng(seed).uniform(-roughness, roughness, steps.shape) * ((steps > 0) & (steps < shape))
+    strides = np.cumprod([1, *(n + 1 for n in shape[:-1])])
+    firsts = np.indices(shape).reshape(dimension, -1, order="F").T @ strides
+    corners = np.indices((2,) * dimension).reshape(dimension, -1, order="F").T @ strides
+    return (steps + moves) / shape, firsts[:, None] + corners
+
+
+def as_meshio(points, cells):
+    return meshio.Mesh(points, [("quad" if cells.shape[1] == 4 else "hexahedron", cells[:, RING[: cells.shape[1]]])])
+
+
+def rough_mesh(shape, seed=0):
+    return as_meshio(*rough_grid(shape, seed))
