@@ -6,11 +6,31 @@ from functools import reduce
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.boundaries import FaceValues
+from parmfmfe.darcy.compiled import kernel
 from parmfmfe.darcy.parts import join_kernel
 from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import gauss, lobatto
 from parmfmfe.results.solution import Solution
+
+
+@kernel("void(i4[:, ::1], i4[:, ::1], i8[:, ::1], i8[::1], i8[:, :, ::1])")
+def facing_kernel(
+    nodes: np.ndarray, neighbours: np.ndarray, face_nodes: np.ndarray, cells: np.ndarray, places: np.ndarray
+) -> None:
+    """Find the neighbour's copy of each node of each face, or else the cell's own, as a position in `nodes.flat`."""
+    faces, count = face_nodes.shape
+    for row in range(cells.size):
+        cell = cells[row]
+        for face in range(faces):
+            beyond = neighbours[cell, face]
+            other, side = (cell, face) if beyond < 0 else (beyond // faces, beyond % faces)
+            for i in range(count):
+                wanted, j = nodes[cell, face_nodes[face, i]], i
+                while nodes[other, face_nodes[side, j]] != wanted:  # The two faces may be turned against each other.
+                    j = (j + 1) % count
+                    if j == i:
+                        break
+                places[row, face, i] = other * nodes.shape[1] + face_nodes[side, j]
 
 
 class ContinuousPressure:
@@ -28,42 +48,35 @@ class ContinuousPressure:
         self._nodes = system.grid.layout.node_block + 1
         self._part_touching_cells()
         with system.comm.together():
-            self._prescribed = self._boundary_values(solution.flow.time)
+            self._given_sides, self._given = self._boundary_values(solution.flow.time)
         self._means = self._average()
 
-    def _facing(self, cells: np.ndarray, face: int) -> np.ndarray:
-        """Return the neighbour's copies of the nodes of a face, (cells, face nodes), as positions in `broken.flat`."""
-        element = self.system.element
-        other, side = np.divmod(self.system.grid.topology.neighbours[cells, face], len(element.face_nodes))
-        theirs = element.node_count * other[:, None].astype(np.int64) + element.face_nodes[side]
-        wanted, found = self._nodes[cells[:, None], element.face_nodes[face]], self._nodes.take(theirs)
-        if (differs := wanted != found).any():
-            turned = np.flatnonzero(differs.any(axis=1))
-            match = (wanted[turned, :, None] == found[turned, None]).argmax(axis=2)
-            theirs[turned] = np.take_along_axis(theirs[turned], match, 1)
-        return theirs
+    def _facing(self, cells: np.ndarray) -> np.ndarray:
+        """Return what `facing_kernel` finds, (cells, 2d, face nodes)."""
+        face_nodes = self.system.element.face_nodes
+        places = np.empty((len(cells), *face_nodes.shape), np.int64)
+        facing_kernel(self._nodes, self.system.grid.topology.neighbours, face_nodes, cells, places)
+        return places
 
     def _part_touching_cells(self) -> None:
         """Give nodes of their own to cells that touch, but with no open face between them, as at a sealed fault."""
         element, outer, nodes = self.system.element, self.system.outer, self._nodes
-        neighbours = self.system.grid.topology.neighbours
         is_outer = np.zeros(nodes.max(initial=0) + 1, bool)
         is_outer[nodes[outer.cells[:, None], element.face_nodes[outer.faces]]] = True
         is_outer[0] = False
-        is_copy = is_outer[nodes]
-        copies, near = np.flatnonzero(is_copy), np.flatnonzero(is_copy.any(axis=1))
-        pairs = []
-        for face, face_nodes in enumerate(element.face_nodes):
-            cells = near[neighbours[near, face] > near * neighbours.shape[1] + face]
-            ours = element.node_count * cells[:, None] + face_nodes
-            chosen = is_copy.take(ours)
-            pairs.append(np.stack([ours[chosen], self._facing(cells, face)[chosen]], axis=1))
-        root = np.arange(len(copies))
-        join_kernel(np.searchsorted(copies, np.concatenate(pairs)), root)
+        is_copy = is_outer[nodes].ravel()
+        copies = np.flatnonzero(is_copy)
+        near, root = np.unique(copies // element.node_count), np.arange(len(copies))
+        pairs = [np.empty((0, 2), np.int64)]
+        for chunk in chunks(len(near), element.node_count):
+            ours, theirs = element.node_count * near[chunk, None, None] + element.face_nodes, self._facing(near[chunk])
+            chosen = (theirs > ours) & is_copy[ours]
+            pairs.append(np.stack([np.searchsorted(copies, each[chosen]) for each in (ours, theirs)], axis=1))
+        join_kernel(np.concatenate(pairs), root)
         nodes.put(copies, len(is_outer) + root)
 
-    def _boundary_values(self, time: float) -> list[FaceValues]:
-        """Return the prescribed pressures at the nodes of their faces.
+    def _boundary_values(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the faces with a prescribed pressure, as 2d * cell + face, and its values at their nodes.
 
         They are extrapolated from Gauss points, since a formula that the solver accepts may fail at a corner.
         """
@@ -73,10 +86,11 @@ class ContinuousPressure:
         boundaries.conditions = [each for each in boundaries.conditions if each.conductance is None]
         to_nodes = lagrange_basis(boundaries.rule.line, lobatto(element.order + 1, element.dimension - 1).points).T
         levels = system.levels[system.parts.of_cell]
-        return [
-            FaceValues(each.cells, each.face, (each.values - levels[each.cells, None]) @ to_nodes)
-            for each in boundaries.potentials(time)
-        ]
+        faces, count = boundaries.potentials(time), len(element.face_nodes)
+        sides = np.concatenate([np.empty(0, np.int64), *(count * each.cells + each.face for each in faces)])
+        values = np.concatenate([np.empty((0, len(to_nodes))), *(each.values for each in faces)])
+        order = np.argsort(sides)
+        return sides[order], (values - levels[sides // count, None])[order] @ to_nodes
 
     def _average(self) -> np.ndarray:
         """Return the mean at each node. A cell's weight is its least conductance, so a barrier has next to none."""
@@ -90,30 +104,28 @@ class ContinuousPressure:
 
         for chunk in chunks(len(nodes), element.node_count):
             add(nodes[chunk], self.broken[chunk], weights[chunk])
-        on_faces = [nodes[each.cells[:, None], element.face_nodes[each.face]] for each in self._prescribed]
-        for numbers in on_faces:
-            sums[numbers] = totals[numbers] = 0
-        for numbers, each in zip(on_faces, self._prescribed, strict=True):
-            add(numbers, each.values, weights[each.cells])
+        cells, faces = np.divmod(self._given_sides, len(element.face_nodes))
+        numbers = nodes[cells[:, None], element.face_nodes[faces]]
+        sums[numbers] = totals[numbers] = 0
+        add(numbers, self._given, weights[cells])
         return np.divide(sums, totals, out=sums, where=totals > 0)
 
     def at_nodes(self, cells: np.ndarray | slice) -> np.ndarray:
         """Return the continuous pressure in owned cells, (cells, nodes)."""
         return self._means.take(self._nodes[cells])
 
-    def face_steps(self, cells: np.ndarray, face: int) -> np.ndarray:
-        """Return what takes `broken` to its mean over one face alone, (cells, face nodes). `cells` are sorted."""
-        system = self.system
-        conductance, sides = system.subgrid.conductance, system.grid.topology.neighbours[cells, face]
-        ours = self.broken[cells[:, None], system.element.face_nodes[face]]
-        steps = np.zeros(ours.shape)
-        inner = np.flatnonzero(sides >= 0)
-        theirs = conductance.take(sides[inner] // 2)
-        share = theirs / (theirs + conductance[cells[inner], face // 2])
-        steps[inner] = share[:, None] * (self.broken.take(self._facing(cells[inner], face)) - ours[inner])
-        for each in self._prescribed:
-            if each.face == face:
-                first, last = np.searchsorted(each.cells, [cells[0], cells[-1] + 1])
-                _, rows, given = np.intersect1d(cells, each.cells[first:last], assume_unique=True, return_indices=True)
-                steps[rows] = each.values[first + given] - ours[rows]
+    def face_steps(self, cells: np.ndarray) -> np.ndarray:
+        """Return what takes `broken` to its mean over each face alone, (cells, 2d, face nodes)."""
+        conductance, face_nodes = self.system.subgrid.conductance, self.system.element.face_nodes
+        beyond = self.system.grid.topology.neighbours[cells]
+        theirs = conductance.take(beyond // 2)
+        ours = self.broken[cells].take(face_nodes, axis=1)
+        steps = self.broken.take(self._facing(cells)) - ours
+        steps *= (theirs / (theirs + conductance[cells].repeat(2, axis=1)))[..., None]
+        if len(self._given):
+            rows, faces = np.nonzero(beyond < 0)
+            sides = len(face_nodes) * cells[rows] + faces
+            places = np.searchsorted(self._given_sides, sides).clip(max=len(self._given) - 1)
+            rows, faces, places = (each[self._given_sides[places] == sides] for each in (rows, faces, places))
+            steps[rows, faces] = self._given[places] - ours[rows, faces]
         return steps

@@ -5,23 +5,16 @@ right divergence and s the right boundary values.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
-from parmfmfe.chunks import chunks
-from parmfmfe.element.matrices import (
-    adjugates,
-    empty_stack,
-    multiply,
-    solve_lower,
-    squared_lengths,
-    transform,
-    transpose,
-)
+from parmfmfe.element.element import Element
+from parmfmfe.element.matrices import empty_stack
 from parmfmfe.element.polynomials import kronecker, lagrange_basis
 from parmfmfe.element.quadrature import lobatto
 from parmfmfe.results.continuous import ContinuousPressure
+from parmfmfe.results.pointwise import full_chunks, gap_terms
 from parmfmfe.results.solution import Solution
 
 # A cell is flat if it conducts this much better along one of its axes than along another.
@@ -45,24 +38,28 @@ def _flat_gradient(pressure: ContinuousPressure, cells: np.ndarray, slopes: list
     pressure does it far more cheaply: in a thin layer at a barrier, or over a whole stack of thin cells. So each
     face's jump is closed by itself, and the slopes that this adds along the better axes are scaled down.
     """
-    element, conductance = pressure.system.element, pressure.system.subgrid.conductance[cells]
-    gradient = _gradient(pressure.broken[cells], slopes)
-    line = lobatto(element.order + 1, 1)
+    element, conductance = pressure.system.element, pressure.system.subgrid.conductance[cells].T
+    gradient, all_steps = _gradient(pressure.broken[cells], slopes), pressure.face_steps(cells)
     for axis in range(element.dimension):
-        faces, across = [2 * axis, 2 * axis + 1], np.delete(conductance, axis, axis=1).T
-        limit = np.repeat(conductance[:, axis, None], element.dimension, axis=1)
-        limit[:, axis] = np.minimum(limit[:, axis], reduce(np.maximum, across))
-        steps = np.hstack([pressure.face_steps(cells, face) for face in faces])
+        faces, across = slice(2 * axis, 2 * axis + 2), np.delete(conductance, axis, axis=0)
+        steps = all_steps[:, faces].reshape(len(cells), -1)
+        normal = np.minimum(conductance[axis], across.max(axis=0))
         # How a jump varies along an axis that hardly conducts says nothing of the flow.
-        for place, weak in enumerate(across):
-            factors = [np.eye(len(line.line))] * len(across)
-            factors[place] = factors[place] - line.weights
-            variation = steps @ kronecker([*factors, np.eye(2)]).T
-            steps -= variation * (1 - _scale(weak, limit[:, axis]))[:, None]
+        for weak, variation in zip(across, _variations(element), strict=True):
+            if (loss := 1 - _scale(weak, normal)).any():
+                steps = steps - steps @ variation * loss[:, None]
         for along, slope in enumerate(slopes):
-            scaled = steps * _scale(limit[:, along], conductance[:, along])[:, None]
-            gradient[..., along] += scaled @ slope[element.face_nodes[faces].ravel()]
+            scale = _scale(normal if along == axis else conductance[axis], conductance[along])
+            gradient[..., along] += steps @ slope[element.face_nodes[faces].ravel()] * scale[:, None]
     return gradient
+
+
+@cache
+def _variations(element: Element) -> list[np.ndarray]:
+    """Return the matrices that take from values on two opposite faces their mean along each axis of the faces."""
+    line, axes = lobatto(element.order + 1, 1), range(element.dimension - 1)
+    keep = np.eye(len(line.weights))
+    return [kronecker([*(keep - line.weights * (a == b) for b in axes), np.eye(2)]).T for a in axes]
 
 
 def _scale(limit: np.ndarray, conductance: np.ndarray) -> np.ndarray:
@@ -80,29 +77,23 @@ def _gradient(values: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:
 def estimate_error(solution: Solution) -> Estimate:
     """Estimate the error of a steady flow's velocity. It is 0 where nothing flows. Collective."""
     system, element = solution.system, solution.system.element
-    rock, owned = system.rock, system.mesh.owned
+    owned = system.mesh.owned
     pressure = ContinuousPressure(solution)
     conductance = system.subgrid.conductance[:owned].T
     is_flat = reduce(np.maximum, conductance) > FLAT * reduce(np.minimum, conductance)
-    gaps, energy = np.zeros(owned), 0.0
+    gaps, energies = np.zeros((2, owned))
     with system.comm.together():
         for members, rule in solution.cells_by_rule():
             slopes = [lagrange_basis(element.lobatto.line, rule.points, axis).T for axis in range(element.dimension)]
             for flat in (False, True):
-                chosen = members[is_flat[members] == flat]
-                for chunk in chunks(len(chosen), element.node_count):
-                    cells = chosen[chunk]
-                    gradient = (
-                        _flat_gradient(pressure, cells, slopes) if flat else _gradient(pressure.at_nodes(cells), slopes)
-                    )
-                    mapped = rock.cell_map(cells, rule.points)
-                    factor = rock.mobility_factor(cells, rule.points)
-                    flux = solve_lower(factor, solution.velocity(cells, rule.points, mapped)[..., None])[..., 0]
-                    adjugate = adjugates(mapped.jacobian)
-                    determinant = multiply(adjugate[..., :1, :], mapped.jacobian[..., :1])[..., 0]
-                    pull = transform(transpose(factor), transform(transpose(adjugate), gradient)) / determinant
-                    gaps[cells] = (squared_lengths(flux + pull) * mapped.volume) @ rule.weights
-                    energy += float(((squared_lengths(flux) * mapped.volume) @ rule.weights).sum())
-    energy = system.comm.sum(energy)
+                for cells in full_chunks(members[is_flat[members] == flat], element.node_count):
+                    if flat:
+                        gradient = _flat_gradient(pressure, cells, slopes)
+                    else:
+                        gradient = _gradient(pressure.at_nodes(cells), slopes)
+                    velocity = solution.reference_velocity(cells, rule.points)
+                    terms = gap_terms(system.rock, cells, rule.points, velocity, gradient)
+                    gaps[cells], energies[cells] = np.abs(terms @ rule.weights)
+    energy = system.comm.sum(float(energies.sum()))
     shares = gaps / energy if energy else np.zeros(owned)
     return Estimate(float(np.sqrt(system.comm.sum(float(shares.sum())))), np.sqrt(shares))

@@ -71,9 +71,10 @@ def fit_kernel(
 
 
 def _in_lanes(values: np.ndarray) -> np.ndarray:
-    """Turn (cells, n) into (batches, n * LANES). The last cell fills the empty lanes."""
-    padded = np.concatenate([values, values[-1:].repeat(-len(values) % LANES, axis=0)])
-    return padded.reshape(-1, LANES, values.shape[1]).swapaxes(1, 2).reshape(-1, values.shape[1] * LANES)
+    """Turn (cells, n) into (batches, n, LANES). The last cell fills the empty lanes."""
+    if spare := -len(values) % LANES:
+        values = np.concatenate([values, values[-1:].repeat(spare, axis=0)])
+    return values.reshape(-1, LANES, values.shape[1]).swapaxes(1, 2)
 
 
 class GradientFit:
@@ -96,9 +97,12 @@ class GradientFit:
             aligned_zeros(size // 2),
         )
 
-    def solve(self, metric: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """metric: (cells, points, d, d), with the rule's weights. right and the result: (cells, (degree + 1)^d - 1)."""
-        terms = np.stack([_in_lanes(metric[..., a, b] / (1 + (a == b))) for a, b in self._terms], axis=1)
-        modes = np.ascontiguousarray(_in_lanes(right))
-        fit_kernel(terms, *self._arguments, modes)
-        return modes.reshape(len(modes), -1, LANES).swapaxes(1, 2).reshape(-1, right.shape[1])[: len(right)]
+    def solve(self, metric: np.ndarray, right: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """metric: (cells, points, d, d), and the points' weights. right and the result: (cells, (degree + 1)^d - 1)."""
+        modes = _in_lanes(right).copy()
+        terms = np.empty((len(modes), len(self._terms), metric.shape[1], LANES))
+        weights = np.broadcast_to(np.reshape(weights, (-1, 1)), terms.shape[2:])
+        for term, (a, b) in enumerate(self._terms):
+            np.multiply(_in_lanes(metric[..., a, b]), weights / (1 + (a == b)), out=terms[:, term])
+        fit_kernel(terms.reshape(*terms.shape[:2], -1), *self._arguments, modes.reshape(len(modes), -1))
+        return modes.swapaxes(1, 2).reshape(-1, right.shape[1])[: len(right)]

@@ -5,13 +5,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from parmfmfe.chunks import chunks
 from parmfmfe.darcy.rock import CellMap
 from parmfmfe.darcy.system import DarcySystem
-from parmfmfe.element.matrices import adjugates, empty_stack, multiply, solve_lower, transform, transpose
+from parmfmfe.element.matrices import empty_stack, transform
 from parmfmfe.element.polynomials import legendre_basis
 from parmfmfe.element.quadrature import Rule, gauss
 from parmfmfe.results.fit import GradientFit
+from parmfmfe.results.pointwise import fit_terms, full_chunks
 from parmfmfe.solvers.flow import Flow
 
 Cells = np.ndarray | slice
@@ -79,38 +79,33 @@ class Solution:
         """The system's unknown, postprocessed, in Legendre polynomials of degree k: (owned, (k+1)^d)."""
         modes = np.empty((self.system.mesh.owned, self.system.element.node_count))
         for cells, rule in self.cells_by_rule():
-            modes[cells] = self._postprocess(cells, rule)
+            self._postprocess(cells, rule, modes)
         return modes
 
-    def _postprocess(self, cells: np.ndarray, rule: Rule) -> np.ndarray:
-        """Solve (grad p*, grad q) = -(viscosity K^-1 u, grad q) in some cells, with the mean of p* that of p."""
+    def _postprocess(self, members: np.ndarray, rule: Rule, modes: np.ndarray) -> None:
+        """Solve (grad p*, grad q) = -(viscosity K^-1 u, grad q) in some cells, with the mean of p* that of p.
+
+        In a lopsided cell each axis counts by its conductance, so that the weak flow cannot spoil the strong one's fit.
+        """
         system, element = self.system, self.system.element
-        fit = GradientFit(element.order, rule)
+        fit, identity = GradientFit(element.order, rule), np.eye(element.dimension)
         values = legendre_basis(element.order, rule.points)[:, 1:]
-        slopes = [legendre_basis(element.order, rule.points, axis)[:, 1:] for axis in range(element.dimension)]
+        slopes = [
+            legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in range(len(identity))
+        ]
         pressures = element.pressure_basis(rule.points)
-        modes = np.empty((len(cells), element.node_count))
-        for chunk in chunks(len(cells), element.node_count):
-            mapped = system.rock.cell_map(cells[chunk], rule.points)
-            factor = system.rock.mobility_factor(cells[chunk], rule.points)
-            # Minus the gradient along the reference axes is DF^T (L L^T)^-1 u.
-            velocity = solve_lower(factor, self.velocity(cells[chunk], rule.points, mapped)[..., None])
-            descent = multiply(transpose(solve_lower(factor, mapped.jacobian)), velocity)[..., 0]
+        for cells in full_chunks(members, element.node_count):
+            terms = fit_terms(system.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
             if rule is element.lobatto:
-                metric = (system.subgrid.conductance[cells[chunk], None] * rule.weights[:, None])[..., None] * np.eye(
-                    element.dimension
-                )
+                conductance = system.subgrid.conductance[cells]
+                metric = np.broadcast_to(conductance[:, None, None] * identity, terms.metric.shape)
+                right = sum(terms.descent[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
             else:
-                adjugate = adjugates(mapped.jacobian)
-                metric = multiply(adjugate, transpose(adjugate))
-                metric *= (rule.weights / mapped.volume)[..., None, None]
-            weighted = transform(metric, descent)
-            higher = fit.solve(metric, -sum(weighted[..., axis] @ slope for axis, slope in enumerate(slopes)))
-            volumes = mapped.volume * rule.weights
-            gap = self.flow.pressure[cells[chunk]] @ pressures.T - higher @ values.T
-            modes[chunk, 0] = np.einsum("cp,cp->c", gap, volumes) / volumes.sum(axis=1)
-            modes[chunk, 1:] = higher
-        return modes
+                metric, right = terms.metric, sum(terms.pull[..., a] @ slope for a, slope in enumerate(slopes))
+            higher = fit.solve(metric, -terms.scale * right, rule.weights)
+            gap = self.flow.pressure[cells] @ pressures.T - higher @ values.T
+            modes[cells, 0] = (gap * terms.volume) @ rule.weights / (terms.volume @ rule.weights)
+            modes[cells, 1:] = higher
 
 
 def _basis_in_each(degree: int, reference: np.ndarray) -> np.ndarray:
