@@ -41,4 +41,4 @@ def pytest_runtest_logreport(report):
     if report.failed and launched_size() > 1:
         message = f"\nFAILED on rank {launched_rank()}: {report.nodeid}\n{report.longreprtext}\n"
         os.write(sys.__stderr__.fileno(), message.encode())
-        world().mpi.Abort(1)
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)

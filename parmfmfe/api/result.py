@@ -42,6 +42,13 @@ class Result:
         """Return the flux through every face of the mesh, on every rank."""
         return face_fluxes(self._outcome.solution)
 
+    def history(self) -> dict[str, np.ndarray]:
+        """Return the columns of a transient run's `history.csv`, by name."""
+        history = getattr(self._outcome, "history", None)
+        if history is None:
+            raise ParmfmfeError("A steady solve has no history. Add [time] to the case, or read `summary`.")
+        return history.columns()
+
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the files that the command line would."""
         write_outcome(Path(folder), self._outcome)

@@ -1,12 +1,25 @@
 """The units in which reports and pictures show a case's results."""
 
+from contextlib import suppress
+
 from parmfmfe.case.model import Case, Unit
+from parmfmfe.case.units import TIME, unit_scale
+from parmfmfe.errors import ParmfmfeError
+
+
+def _time_in_rates(case: Case) -> Unit:
+    """Return the day of a rate in bbl/day, or of a conductivity in m/day, and failing those the second."""
+    for unit in case.units.values():
+        with suppress(ParmfmfeError):
+            name = unit.name.rpartition("/")[2].strip()
+            return Unit(name, unit_scale(name, TIME, case.label))
+    return Unit("s", 1.0)
 
 
 def report_units(case: Case) -> dict[str, Unit]:
     """Return the case's own unit of each kind, or one made from its others. A case in plain numbers has no names."""
     length = case.units.get("length") or (case.groundwater and case.units.get("pressure")) or Unit("m", 1.0)
-    time = case.units.get("time", Unit("s", 1.0))
+    time = case.units.get("time") or _time_in_rates(case)
     velocity = Unit(f"{length.name}/{time.name}", length.scale / time.scale)
     derived = {
         "length": length,

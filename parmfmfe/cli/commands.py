@@ -105,11 +105,14 @@ _CASE_COMMANDS: dict[str, Callable[[Job], None]] = {
 
 
 def _compile(comm: Communicator, terminal: Terminal) -> None:
+    from parmfmfe.darcy.compiled import load_kernels
     from parmfmfe.studies.model import load_code
+    from parmfmfe.studies.transport import transport_kernels
 
     for dimension in (2, 3):
         for order in COMPILED_ORDERS:
             load_code(comm, dimension, order, terminal)
+            load_kernels(comm, transport_kernels(dimension, order), lambda: terminal.show("compiling for transport"))
 
 
 def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> int:

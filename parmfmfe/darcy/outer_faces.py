@@ -38,7 +38,7 @@ def face_vertices(mesh: Mesh, cells: np.ndarray, faces: np.ndarray) -> np.ndarra
     return mesh.cells.corners[cells[:, None], face_corners(mesh.dimension)[faces]]
 
 
-def _in_bounding_plane(mesh: Mesh, cells: np.ndarray, faces: np.ndarray, side: int) -> np.ndarray:
+def in_bounding_plane(mesh: Mesh, cells: np.ndarray, faces: np.ndarray, side: int) -> np.ndarray:
     """Mark the faces in one side of the bounding box. Collective."""
     heights = face_vertices(mesh, cells, faces)[:, :, side // 2] * (1 if side % 2 else -1)
     top = mesh.comm.max(float(heights.max(initial=-np.inf)))
@@ -74,7 +74,7 @@ def find_outer_faces(fields: Fields, topology: Topology, boundaries: tuple[Bound
             if mesh.comm.any((in_group & ~is_outer[: mesh.owned]).any()):
                 warnings.append(f'Boundary "{name}" has faces inside the mesh. Its condition holds on outer ones only.')
         elif name is not None:
-            selected = _in_bounding_plane(mesh, cells, faces, sides.index(name)) & (tags != WALL)
+            selected = in_bounding_plane(mesh, cells, faces, sides.index(name)) & (tags != WALL)
         elif boundary.where is not None:
             selected = tags != WALL
         else:

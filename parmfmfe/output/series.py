@@ -116,9 +116,9 @@ class Series:
         with shared_file(self.comm, path) as file:
             vtkhdf.write_grid(file, mesh, degree, {"order": degree, "last_part": self.parts[-1]})
             for name, field in point_data.items():
-                vtkhdf.write_point_field(file, vtkhdf._dataset("PointData", name), mesh, degree, field)
+                vtkhdf.write_point_field(file, vtkhdf.dataset_name("PointData", name), mesh, degree, field)
             for name, values in cell_data.items():
-                file.write_array(vtkhdf._dataset("CellData", name), mesh.cells.number[: mesh.owned], values)
+                file.write_array(vtkhdf.dataset_name("CellData", name), mesh.cells.number[: mesh.owned], values)
             for name, components in zip(self._names, ((), (3,)), strict=True):
                 file.create(f"VTKHDF/PointData/{name}", (len(self.times) * points, *components), float)
             file.change(lambda hdf5: self._fill(hdf5["VTKHDF"], points))

@@ -38,12 +38,12 @@ def write_vtkhdf(
     with shared_file(mesh.comm, path) as file:
         write_grid(file, mesh, degree, attributes)
         for name, field in point_data.items():
-            write_point_field(file, _dataset("PointData", name), mesh, degree, field)
+            write_point_field(file, dataset_name("PointData", name), mesh, degree, field)
         for name, values in cell_data.items():
-            file.write_array(_dataset("CellData", name), mesh.cells.number[: mesh.owned], values)
+            file.write_array(dataset_name("CellData", name), mesh.cells.number[: mesh.owned], values)
 
 
-def _dataset(group: str, name: str) -> str:
+def dataset_name(group: str, name: str) -> str:
     return f"VTKHDF/{group}/{name.replace('/', '_').replace('.', '_')}"  # The format allows neither character.
 
 

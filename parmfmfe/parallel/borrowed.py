@@ -5,7 +5,7 @@ from typing import Any
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.communicator import Communicator
-from parmfmfe.parallel.launch import backend, find_world, launched_size, start_petsc, why_embedded
+from parmfmfe.parallel.launch import backend, find_world, start_petsc_on, why_embedded
 
 
 @cache
@@ -32,8 +32,7 @@ def borrow(mpi: Any) -> Communicator:
     if not hasattr(mpi, "Dup") or not mpi:
         raise ParmfmfeError(f"`comm` must be an mpi4py communicator that this rank belongs to, or None, not {mpi!r}.")
     if backend() == "petsc":
-        # Starting PETSc on all ranks would wait for those that are not in this solve.
-        start_petsc(alone=mpi.size < launched_size())
+        start_petsc_on(mpi)
     elif mpi.size > 1:
         raise ParmfmfeError(f"Solving on {mpi.size} ranks needs PETSc, but {why_embedded()}")
     return Communicator(_private_copy(mpi) if mpi.size > 1 else None)

@@ -149,6 +149,12 @@ def start_petsc(args: Sequence[str] = (), alone: bool = False) -> Any:
     return petsc
 
 
+def start_petsc_on(mpi: Any, args: Sequence[str] = ()) -> Any:
+    """Start PETSc for some ranks, without waiting for any others. Collective over `mpi`."""
+    # Once any rank has started PETSc alone, it can no longer join the others' start.
+    return start_petsc(args, alone=mpi.size < launched_size() or bool(mpi.allreduce(int(_started_alone))))
+
+
 def mpi_name() -> str:
     """Return the name and version of the MPI that has been loaded."""
     name, version = sys.modules["mpi4py.MPI"].get_vendor()
@@ -177,7 +183,7 @@ def _petsc_world(petsc_args: Sequence[str]) -> Any:
             f"{launched_size()} processes were started by {found.name} ({found.size_variable} is set), but each is "
             f"alone in {mpi_name()}, which mpi4py uses. Start them with that MPI's own mpirun, or srun --mpi=pmix."
         )
-    petsc = start_petsc(petsc_args)
+    petsc = start_petsc_on(MPI.COMM_WORLD, petsc_args)
     if petsc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size and not _started_alone:
         raise ParmfmfeError(
             f"PETSc sees {petsc.COMM_WORLD.getSize()} of the {MPI.COMM_WORLD.size} ranks: it was built without MPI, "

@@ -20,6 +20,10 @@ from parmfmfe.solvers.linear import LinearSolver
 from parmfmfe.solvers.strategy import choose_strategy, make_solver
 
 EPSILON = float(np.finfo(float).eps)
+# The share of its own terms that rounding leaves of the residual.
+ROUND_OFF = 2 * EPSILON
+# The mass balance aims at the tolerance. If the iterations run out first, this many tolerances will do.
+TOLERABLE_BALANCE = 100
 # One pass aims no lower than this, as CG's own residual parts from the true one about there.
 DEEPEST_PASS = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
@@ -114,21 +118,22 @@ class FlowSolver:
         flow = self._first_guess(self._closed.balance(forcing, progress), start)
         linear = self._prepare(rate)
         residual = self._measure(flow)
-        first_norm = norm = self.comm.norm(residual)
-        first_total, iterations, previous = max(flow.total, first_norm), 0, np.inf
+        norm = self.comm.norm(residual)
+        # The residual at zero is the right-hand side. That at a `start` may be all but round-off already.
+        scale = max(norm, 0.0 if start is None else self._terms(flow)) or 1.0
+        first_total, iterations, previous = max(flow.total, norm), 0, np.inf
         while True:
             if flow.total <= 8 * EPSILON * first_total:
                 flow.mass_balance = 0.0  # Nothing flows beyond round-off.
             # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
-            excess = max(norm / (first_norm or 1), flow.mass_balance) / self.tolerance
-            converged = excess <= 1 or (iterations > 0 and norm <= self._floor(flow))
+            excess = max(norm / scale, flow.mass_balance) / self.tolerance
+            floor = ROUND_OFF * self._terms(flow) if excess > 1 and (iterations or start is not None) else 0.0
+            converged = excess <= 1 or norm <= floor
             if converged or iterations >= self.max_iterations or not norm < previous / 2:
                 break
             progress.phase("solve")
-            reduction = max(min((0.5 if iterations else 0.99) / excess, 0.1), DEEPEST_PASS)
-            if start is not None:  # Near equilibrium, the residual starts not far above round-off.
-                reduction = max(reduction, min(0.5 * self._floor(flow) / norm, 0.1))
-            share = norm / first_norm
+            reduction = min(max((0.5 if iterations else 0.99) / excess, 0.5 * floor / norm, DEEPEST_PASS), 0.1)
+            share = norm / scale
 
             def monitor(step: int, left: float | None, done: int = iterations, share: float = share) -> None:
                 progress.status(f"iteration {done + step}" + ("" if left is None else f", residual {left * share:.1e}"))
@@ -139,11 +144,12 @@ class FlowSolver:
             residual = self._measure(flow)
             iterations, previous, norm = iterations + count, norm, self.comm.norm(residual)
 
+        converged = converged or max(norm / scale, flow.mass_balance / TOLERABLE_BALANCE) <= self.tolerance
         flow.solver = {
             "backend": backend(),
             "preconditioner": linear.preconditioner,
             "iterations": iterations,
-            "residual": norm / (first_norm or 1),
+            "residual": norm / scale,
             "converged": bool(converged),
             "tolerance": self.tolerance,
             "matrix": self.strategy.likeness,
@@ -187,14 +193,14 @@ class FlowSolver:
         flow.mass_balance = worst / flow.total if flow.total else 0.0
         return residual
 
-    def _floor(self, flow: Flow) -> float:
-        """Return the residual that rounding its own terms leaves."""
+    def _terms(self, flow: Flow) -> float:
+        """Return the norm that the residual would have if none of its terms cancelled."""
         terms = np.abs(flow.source) + np.abs(flow.stored)
         self.system.wells.spread(np.abs(flow.connection_rates), terms)
         slots = flow.velocity.reshape(-1, len(self._divergence))
         for chunk in chunks(len(terms), len(self._divergence)):
             terms[chunk] += np.abs(slots[chunk]) @ np.abs(self._divergence)
-        return 2 * EPSILON * self.comm.norm(terms)
+        return self.comm.norm(terms)
 
     def _failure(self, flow: Flow) -> NotConvergedError:
         solver = flow.solver

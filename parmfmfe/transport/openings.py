@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.darcy.outer_faces import _in_bounding_plane
+from parmfmfe.darcy.outer_faces import in_bounding_plane
 from parmfmfe.darcy.system import DarcySystem
 from parmfmfe.mesh.box import SIDES
 
@@ -25,7 +25,7 @@ def name_openings(system: DarcySystem) -> Openings:
     boundaries = sorted(system.rock.case.boundaries, key=lambda each: each.pressure is None and each.flux is None)
     members = {each.name: outer.named[each.name] for each in boundaries} | outer.named
     for number, side in enumerate(SIDES[: 2 * mesh.dimension]):
-        members.setdefault(side, np.flatnonzero(_in_bounding_plane(mesh, outer.cells, outer.faces, number)))
+        members.setdefault(side, np.flatnonzero(in_bounding_plane(mesh, outer.cells, outer.faces, number)))
     members.setdefault(NAMELESS, np.empty(0, np.int64))
 
     chosen = np.full(len(outer.cells), list(members).index(NAMELESS))

@@ -62,8 +62,8 @@ def test_failure_gives_one_message_and_keeps_earlier_results(tmp_path, ranks, ch
 
 @pytest.mark.parametrize("arguments", [["--help"], ["example1", "--set", "ordr=2"], ["--ordr", "2"]])
 def test_help_and_typing_mistakes_do_not_load_numpy(arguments):
-    code = f"import atexit, sys; from parmfmfe.cli.main import main; atexit.register(lambda: print(*sys.modules)); main({arguments})"
-    modules = run_python(code).stdout.split()
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from parmfmfe.cli.main import main"
+    modules = run_python(f"{code}; main({arguments})").stdout.split()
     assert "parmfmfe.cli.main" in modules
     assert "numpy" not in modules
 
