@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -46,13 +47,21 @@ def _run(words: Sequence[str], terminal: Terminal) -> int:
         from parmfmfe.cli.example import run_example
 
         return run_example(arguments.name) if launched_rank() == 0 else 0
+    if arguments.command == "plot":
+        from parmfmfe.cli.plot import run_plot
+
+        return run_plot(arguments.folder, terminal) if launched_rank() == 0 else 0
 
     # Each rank has a core of its own at best. This must come before NumPy's first import.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # The libraries make many objects and little garbage, so searching them would only slow the start and the exit.
+    gc.set_threshold(100_000)
     from parmfmfe.cli.commands import run_command
 
-    return run_command(arguments, case, terminal)
+    status = run_command(arguments, case, terminal)
+    gc.freeze()
+    return status
 
 
 def main(words: Sequence[str] | None = None) -> int:

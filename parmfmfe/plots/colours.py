@@ -1,0 +1,64 @@
+"""Colour scales that suit a field's values, and their bars."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+# Values that differ by less than this share are the same, up to the solver's tolerance.
+UNIFORM = 1e-9
+# A positive field that spans more than this factor may get a logarithmic scale, of at most the second.
+WIDE, WIDEST = 20.0, 1e12
+BANDS = 24
+
+
+@dataclass(frozen=True)
+class Palette:
+    """colours: one of matplotlib's maps, of which `part` is used.
+
+    tails: the share of the pixels that may lie beyond each end of the scale, so that a peak at a well cannot fill it.
+    is_banded: the scale is linear, in steps that serve as contours. Otherwise it is logarithmic if the field is wide.
+    """
+
+    colours: str
+    part: tuple[float, float] = (0.0, 1.0)
+    tails: float = 0.0
+    is_banded: bool = False
+
+
+def add_colour_bar(axes: Axes, images: list[np.ndarray], palette: Palette, label: str) -> ScalarMappable:
+    """Fit one scale to all images, draw it in `axes`, and return it."""
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    least, most = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    colours = ListedColormap(colormaps[palette.colours](np.linspace(*palette.part, 256)))
+    options: dict[str, Any] = {}
+    if most - least <= UNIFORM * max(abs(least), abs(most)):
+        scale = ScalarMappable(
+            Normalize(most - (abs(most) or 1), most + (abs(most) or 1)), ListedColormap([colours(0.5)])
+        )
+        options = {"ticks": [most], "format": "%.6g"}
+    else:
+        positive = values[values > 0]
+        is_wide = not palette.is_banded and least >= 0 and most > WIDE * np.quantile(positive, palette.tails)
+        low, high = np.quantile(positive if is_wide else values, [palette.tails, 1 - palette.tails])
+        if high - low <= 1e-3 * (most - least) and not (is_wide and high > 2 * low):
+            low, high = positive.min() if is_wide else least, most
+        norm: Normalize = LogNorm(max(low, high / WIDEST), high, clip=True) if is_wide else Normalize(low, high)
+        if palette.is_banded:
+            levels = np.asarray(MaxNLocator(BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+            norm = BoundaryNorm(levels, colours.N)
+            options["ticks"] = levels[np.rint(levels / (levels[1] - levels[0])) % (2 if len(levels) < 18 else 4) == 0]
+        margin = 1e-6 * (high - low)
+        below, above = least < (norm.vmin or 0) - margin, most > (norm.vmax or 0) + margin
+        options["extend"] = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+        scale = ScalarMappable(norm, colours)
+    bar = Colorbar(axes, scale, label=label, **options)
+    if not isinstance(scale.norm, LogNorm):
+        bar.minorticks_off()
+    return scale

@@ -1,0 +1,109 @@
+"""What is drawn over a field: lines, arrows, wells and probes. Places come in SI, and `length` is the axes' unit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
+
+from parmfmfe.plots.records import Run
+from parmfmfe.plots.style import INK, literal
+from parmfmfe.plots.views import View
+
+ARROW_SPACING = 34  # pixels
+MOST_LABELS = 30
+INJECTOR, PRODUCER, PARTICLE = "#1f6fb2", "#c23b53", "#ffffff"
+_HALO = [withStroke(linewidth=2.5, foreground="white")]
+
+
+def draw_lines(axes: Axes, lines: Sequence[np.ndarray] | np.ndarray, length: float, **style: Any) -> None:
+    axes.add_collection(LineCollection([line / length for line in lines], **style), autolim=False)
+
+
+def _arrows(axes: Axes, points: np.ndarray, directions: np.ndarray, inches: float, **style: Any) -> None:
+    """directions: (arrows, 2), as they look on the screen, and 1 long for an arrow of full length."""
+    axes.quiver(*points.T, *directions.T, units="inches", scale_units="inches", scale=1 / inches, pivot="mid", **style)
+
+
+def draw_streamlines(axes: Axes, view: View, lines: list[np.ndarray], length: float) -> None:
+    draw_lines(axes, lines, length, colors=INK, linewidths=0.55, alpha=0.75)
+    points, directions = [], []
+    for line in lines:
+        steps = np.diff(line, axis=0) / view.pixel
+        sizes = np.hypot(*steps.T)
+        if sizes.sum() > ARROW_SPACING:
+            middle = np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)
+            points.append(line[middle : middle + 2].mean(axis=0) / length)
+            directions.append(steps[middle] / sizes[middle])
+    if points:
+        head = {"width": 0.01, "headwidth": 5.5, "headlength": 7, "headaxislength": 6}
+        _arrows(axes, np.array(points), np.array(directions), 0.07, color=INK, zorder=3, **head)
+
+
+def draw_directions(axes: Axes, view: View, velocity: np.ndarray, length: float) -> None:
+    """Draw the direction of the flow on a slice. An arrow is short where the flow crosses the slice."""
+    rows, columns = view.spread_pixels(ARROW_SPACING // (1 if (view.raster.cells >= 0).mean() > 0.6 else 2))
+    on_screen = velocity[rows, columns] / view.pixel[0]
+    on_screen[:, view.axes[1]] *= view.pixel[0] / view.pixel[1]
+    size = np.linalg.norm(on_screen, axis=1)
+    if (moves := size > 0).any():
+        points = view.lower + view.pixel * (np.column_stack([columns, rows]) + 0.5)
+        directions = on_screen[moves][:, list(view.axes)] / size[moves, None]
+        _arrows(axes, points[moves] / length, directions, 0.12, color=INK, alpha=0.75, width=0.008, headwidth=5)
+
+
+def draw_particles(axes: Axes, view: View, paths: list[np.ndarray], length: float) -> None:
+    """Draw the paths, as seen across the slice in 3D, with a dot at each point of release."""
+    lines = [path[:, list(view.axes)] for path in paths if len(path)]
+    width = 1.0 if len(lines) < 100 else 0.4
+    draw_lines(axes, lines, length, colors=INK, linewidths=1.8 * width, alpha=0.45, zorder=3)
+    draw_lines(axes, lines, length, colors=PARTICLE, linewidths=width, zorder=3)
+    starts = np.array([line[0] for line in lines]).reshape(-1, 2) / length
+    axes.scatter(*starts.T, s=9 * width, color=PARTICLE, edgecolors=INK, linewidths=0.4, zorder=3)
+
+
+def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
+    """Mark the wells and probes. In 3D all are shown, as seen across the slice."""
+    marks = []
+    for name, points in run.wells.items():
+        if view.axes[1] < points.shape[1]:
+            line = points[:, list(view.axes)]
+        else:
+            line = np.array([[points[0, view.axes[0]], height] for height in (view.upper[1], view.lower[1])])
+        colour, marker = (INJECTOR, "v") if name in run.injectors else (PRODUCER, "^")
+        draw_lines(axes, [line], length, colors=colour, linewidths=1.4, path_effects=_HALO, zorder=4)
+        marks.append(
+            (
+                name,
+                np.clip(line[0], [-np.inf, -np.inf], [np.inf, view.upper[1]]) if len(line) > 1 else line[0],
+                colour,
+                marker,
+                8,
+            )
+        )
+    marks += [(name, point[list(view.axes)], INK, "o", 5) for name, point in run.probes.items()]
+    labelled: list[np.ndarray] = []
+    for name, point, colour, marker, size in marks:
+        share = (point - view.lower) / (view.upper - view.lower)
+        if (np.abs(share - 0.5) > 0.501).any():
+            continue
+        axes.plot(
+            *point / length, marker, color=colour, markersize=size, markeredgecolor="white", clip_on=False, zorder=5
+        )
+        if len(marks) <= MOST_LABELS and all(np.hypot(*(share - other) * view.inches) > 0.25 for other in labelled):
+            labelled.append(share)
+            left, below = share > 0.8
+            axes.annotate(
+                literal(name),
+                (point[0] / length, point[1] / length),
+                (-6 if left else 6, -6 if below else 5),
+                textcoords="offset points",
+                horizontalalignment="right" if left else "left",
+                verticalalignment="top" if below else "bottom",
+                fontsize=8.5,
+                bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85},
+                annotation_clip=False,
+                zorder=6,
+            )

@@ -1,0 +1,125 @@
+"""Streamlines of a 2D flow. They are traced from cell to cell, so none crosses a hole or a wall, however thin."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from parmfmfe.element.geometry import face_corners, jacobians, positions
+from parmfmfe.element.matrices import adjugates, determinants, transform
+from parmfmfe.element.polynomials import lagrange_basis
+from parmfmfe.element.quadrature import lattice
+from parmfmfe.plots.fields import Fields
+from parmfmfe.plots.views import View
+
+# In pixels: between trial seeds, between a new line's seed and the lines before it, and the longest step.
+SEED_SPACING, LINE_SPACING, STEP = 24, 30, 4.0
+# Each step goes on by this share of a full one, so that it never stalls at a face.
+OVERSHOOT = 0.01
+MOST_STEPS = 10_000
+# A line ends if it has not got a step further in this many.
+PATIENCE = 200
+# A face is a wall if its flux is below this share of the largest in its cell.
+CLOSED = 1e-9
+
+
+def face_ends(corners: np.ndarray) -> np.ndarray:
+    """Return the two ends of each face, (4 cells, 2, 2). Face f of cell c has the number 4c + f."""
+    return corners[:, face_corners(2)].reshape(-1, 2, 2)
+
+
+def facing(corners: np.ndarray) -> np.ndarray:
+    """Return the number of the face that lies against each face, or -1 on the mesh's outline."""
+    middles = face_ends(corners).mean(axis=1)
+    middles -= middles.min(axis=0)
+    # Neighbours' corners may differ by round-off. The odd scale keeps tidy coordinates away from the bins' edges.
+    bins = np.rint(middles / middles.max(axis=0) * 6e8 * np.e).astype(np.int64)
+    keys = bins[:, 0] << 32 | bins[:, 1]
+    order = np.argsort(keys)
+    pairs = np.flatnonzero(np.diff(keys[order]) == 0)
+    others = np.full(len(keys), -1)
+    others[order[pairs]], others[order[pairs + 1]] = order[pairs + 1], order[pairs]
+    return others
+
+
+class Tracer:
+    """Follows the velocity in reference coordinates, where its normal part on a wall is exactly 0."""
+
+    def __init__(self, fields: Fields, others: np.ndarray) -> None:
+        self.corners, self.nodes, self.others = fields.corners, fields.nodes, others
+        reference = lattice(self.nodes, 2)
+        jacobian = jacobians(self.corners, reference)
+        flux = transform(adjugates(jacobian), fields.at_nodes("velocity", np.arange(fields.count)))
+        self.flux = np.ascontiguousarray(flux * np.sign(determinants(jacobian))[..., None])
+        normal = [np.abs(flux[:, reference[:, face // 2] == face % 2, face // 2]).max(axis=1) for face in range(4)]
+        self.is_open = (normal > CLOSED * np.max(normal, axis=0)).T
+
+    def streamlines(self, view: View) -> list[np.ndarray]:
+        """Return evenly spread lines, each (points, 2) in the direction of the flow."""
+        pixels = view.spread_pixels(SEED_SPACING)
+        cells, reference = view.raster.cells[pixels], view.raster.reference[pixels]
+        count = len(cells)
+        if not count:
+            return []
+        halves = self._trace(view, np.tile(cells, 2), np.tile(reference, (2, 1)), np.repeat([-1.0, 1.0], count))
+        seeds = np.array([half[0] for half in halves[:count]]) / view.pixel
+        lines, room, seed = [], np.full(count, np.inf), count // 2
+        while room[seed] > LINE_SPACING:
+            lines.append(np.vstack([halves[seed][:0:-1], halves[count + seed]]))
+            room = np.minimum(room, KDTree(lines[-1] / view.pixel).query(seeds)[0])
+            seed = int(room.argmax())
+        return [line for line in lines if len(line) > 2]
+
+    def _trace(self, view: View, cells: np.ndarray, reference: np.ndarray, signs: np.ndarray) -> list[np.ndarray]:
+        """Follow all lines at once, until each leaves the mesh or the view, turns back at a well, or stalls."""
+        edges = jacobians(self.corners, np.full((1, 2), 0.5))[:, 0] / view.pixel[:, None]
+        strides = np.minimum(STEP / np.hypot(edges[:, 0], edges[:, 1]), 1)
+        active, points = np.arange(len(cells)), positions(self.corners[cells], reference[:, None])[:, 0]
+        moves, milestones, trail = np.zeros_like(points), points.copy(), [(active, points)]
+        for step in range(1, MOST_STEPS):
+            reference, velocity = self._advance(cells, reference, signs[active], strides[cells])
+            arrived = positions(self.corners[cells], reference[:, None])[:, 0]
+            trail.append((active, arrived))
+            cells, reference = self._cross(cells, reference, velocity)
+            moved = (arrived - points) / view.pixel
+            turns_back = (moved * moves).sum(axis=1) < -0.5 * np.hypot(*moved.T) * np.hypot(*moves.T)
+            goes_on = (cells >= 0) & moved.any(axis=1) & ~turns_back
+            goes_on &= (np.abs(2 * arrived - view.lower - view.upper) < 1.02 * (view.upper - view.lower)).all(axis=1)
+            if step % PATIENCE == 0:
+                goes_on &= np.hypot(*((arrived - milestones[active]) / view.pixel).T) > STEP
+                milestones[active] = arrived
+            active, cells, reference, points, moves = (a[goes_on] for a in (active, cells, reference, arrived, moved))
+            if not len(active):
+                break
+        owners, all_points = (np.concatenate(column) for column in zip(*trail, strict=True))
+        return np.split(all_points[np.argsort(owners, kind="stable")], np.cumsum(np.bincount(owners))[:-1])
+
+    def _advance(
+        self, cells: np.ndarray, reference: np.ndarray, signs: np.ndarray, strides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take a step of the midpoint rule, within the cell. Return its end and its direction."""
+        flux, is_open, place = self.flux[cells] * signs[:, None, None], self.is_open[cells], reference
+        for share in (0.5, 1.0):
+            velocity = (lagrange_basis(self.nodes, place)[:, None] @ flux)[:, 0]
+            gap = np.where(velocity > 0, 1 - reference, reference)
+            gap[~np.where(velocity > 0, is_open[:, 1::2], is_open[:, ::2])] = np.inf
+            with np.errstate(all="ignore"):
+                time = (np.minimum(gap + OVERSHOOT * strides, strides) / np.abs(velocity)).min(axis=1)
+                place = np.clip(reference + np.nan_to_num(share * time[:, None] * velocity), 0, 1)
+        return place, velocity
+
+    def _cross(self, cells: np.ndarray, reference: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Hand the points on open faces to the cells beyond, or to -1."""
+        at_face = np.stack([(reference == 0) & (velocity < 0), (reference == 1) & (velocity > 0)], axis=-1)
+        leaves = at_face.reshape(-1, 4) & self.is_open[cells]
+        rows = np.flatnonzero(leaves.any(axis=1))
+        face = leaves[rows].argmax(axis=1)
+        beyond, other = np.divmod(self.others[4 * cells[rows] + face], 4)
+        ours, theirs = (
+            np.diff(self.corners[c[:, None], face_corners(2)[f]], axis=1)[:, 0]
+            for c, f in ((cells[rows], face), (beyond, other))
+        )
+        along = reference[rows, 1 - face // 2]
+        cells, reference = cells.copy(), reference.copy()
+        cells[rows] = beyond
+        reference[rows, other // 2] = other % 2
+        reference[rows, 1 - other // 2] = np.where((ours * theirs).sum(axis=1) > 0, along, 1 - along)
+        return cells, reference

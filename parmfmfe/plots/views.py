@@ -1,0 +1,147 @@
+"""Choosing what of a mesh to show: all of a 2D mesh and perhaps a close-up, or three slices of a 3D one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import distance_transform_edt
+
+from parmfmfe.case.model import Unit
+from parmfmfe.plots.raster import Raster, crossings, rasterise
+from parmfmfe.plots.style import DOTS_PER_INCH
+
+# In inches: the most room for a 2D mesh, and for the longest side of a 3D one.
+ROOM = np.array([9.0, 5.4])
+SLICE_ROOM = 4.6
+# A side shorter than this share of the longest is stretched, to at most the second share.
+THIN, STRETCHED = 0.15, 0.42
+# A close-up is added if the middle cells of a graded mesh take up less than this share of each side.
+CROWDED = 0.12
+# The vertical lines along each axis on which the top and the bottom are found.
+SOUNDINGS = 160
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """axes: the mesh's axes that run to the right and upwards. lower, upper, inches: (2,) each, along those."""
+
+    title: str
+    axes: tuple[int, int]
+    lower: np.ndarray
+    upper: np.ndarray
+    inches: np.ndarray
+    raster: Raster
+
+    @property
+    def pixel(self) -> np.ndarray:
+        """The width and height of a pixel, in the mesh's units."""
+        return (self.upper - self.lower) / self.raster.cells.shape[::-1]
+
+    def spread_pixels(self, spacing: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and columns of evenly spread pixels in the mesh."""
+        pixels = np.argwhere(self.raster.cells[spacing // 2 :: spacing, spacing // 2 :: spacing] >= 0)
+        rows, columns = (spacing * pixels + spacing // 2).T
+        return rows, columns
+
+
+def choose_views(corners: np.ndarray, focus: np.ndarray | None, length: Unit) -> list[View]:
+    """focus: the x and y through which vertical slices should pass, if that is well inside the mesh."""
+    lower, upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    if len(lower) == 3:
+        return _slices(corners, lower, upper, focus, length)
+    boxes = {"": (lower, upper)}
+    near, far = np.quantile(corners.mean(axis=1), [0.2, 0.8], axis=0)
+    if ((far - near > 0) & (far - near < CROWDED * (upper - lower))).all():
+        middle, reach = (near + far) / 2, (far - near).max() / 2
+        boxes["Close-up"] = np.maximum(middle - reach, lower), np.minimum(middle + reach, upper)
+    views = []
+    for title, (least, most) in boxes.items():
+        stretch = _stretches(most - least)
+        sides = (most - least) * stretch
+        inches = sides * (ROOM / sides).min() * (0.8 if len(boxes) > 1 else 1)
+        views.append(_view(corners, title, (0, 1), least, most, inches, stretch))
+    return views
+
+
+def _stretches(sides: np.ndarray) -> np.ndarray:
+    """Return the exaggeration of each axis: 1, 2 or 5 times a power of ten."""
+    share = sides / sides.max()
+    wanted = np.where(share < THIN, STRETCHED / share, 1)
+    power = 10 ** np.floor(np.log10(wanted))
+    return power * np.select([wanted >= 5 * power, wanted >= 2 * power], [5, 2], 1)
+
+
+def _centres(lower: float, upper: float, count: int) -> np.ndarray:
+    return lower + (upper - lower) * (np.arange(count) + 0.5) / count
+
+
+def _view(
+    corners: np.ndarray,
+    title: str,
+    axes: tuple[int, int],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    inches: np.ndarray,
+    stretch: np.ndarray,
+    level: float = 0.0,
+) -> View:
+    """The arrays have an entry for each of the mesh's axes. `level` is the slice's place on its third axis."""
+    lattice = [np.array([level])] * len(lower)
+    for axis in axes:
+        lattice[axis] = _centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH))
+    notes = [f"{'xyz'[axis]} stretched {stretch[axis]:,.0f} times" for axis in axes if stretch[axis] > 1]
+    shown = list(axes)
+    raster = rasterise(corners, lattice, axes)
+    return View(", ".join(filter(None, [title, *notes])), axes, lower[shown], upper[shown], inches[shown], raster)
+
+
+def _slices(
+    corners: np.ndarray, lower: np.ndarray, upper: np.ndarray, focus: np.ndarray | None, length: Unit
+) -> list[View]:
+    stretch = _stretches(upper - lower)
+    sides = (upper - lower) * stretch
+    inches = sides / sides.max() * SLICE_ROOM * (1 if sides[2] < 0.6 * sides.max() else 0.7)
+
+    # The slices pass through the centre of a cell, so that they neither miss the mesh nor run along faces.
+    target = (lower + upper) / 2
+    if focus is not None and (np.abs(focus - target[:2]) < 0.4 * (upper - lower)[:2]).all():
+        target[:2] = focus
+    centres = corners.mean(axis=1)
+    through = centres[np.argmin((((centres - target) / (upper - lower)) ** 2).sum(axis=1))]
+
+    def cut(axes: tuple[int, int]) -> View:
+        axis = 3 - sum(axes)
+        digits = max(0, 2 - int(np.floor(np.log10((upper - lower)[axis] / length.scale))))
+        title = f"{'xyz'[axis]} = {through[axis] / length.scale:.{digits}f} {length.name}".rstrip()
+        return _view(corners, title, axes, lower, upper, inches, stretch, through[axis])
+
+    plan = None
+    if (flattened := _flatten(corners, lower, upper)) is not None:
+        heights = flattened[..., 2].mean(axis=1)
+        level = heights[np.argmin(np.abs(heights))]
+        plan = _view(flattened, "Halfway between top and bottom", (0, 1), lower, upper, inches, stretch, level)
+    return [plan or cut((0, 1)), cut((0, 2)), cut((1, 2))]
+
+
+def _flatten(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+    """Measure z from halfway between top and bottom, since a level plane would cut only a ring from a dome.
+
+    Returns None if that surface is nearly level as it is.
+    """
+    lattice = [_centres(least, most, SOUNDINGS) for least, most in zip(lower, upper, strict=True)]
+    bottom, top = np.full((SOUNDINGS, SOUNDINGS), np.inf), np.full((SOUNDINGS, SOUNDINGS), -np.inf)
+    for _, lines, enter, leave in crossings(corners, lattice, 2):
+        np.minimum.at(bottom, (lines[:, 0], lines[:, 1]), enter)
+        np.maximum.at(top, (lines[:, 0], lines[:, 1]), leave)
+    is_met = top > bottom
+    if not is_met.any():
+        return None
+    nearest = tuple(distance_transform_edt(~is_met, return_distances=False, return_indices=True))
+    middle = (top[nearest] + bottom[nearest]) / 2
+    if np.ptp(middle[is_met]) < 0.5 * np.median((top - bottom)[is_met]):
+        return None
+    flattened = corners.copy()
+    surface = RegularGridInterpolator(lattice[:2], middle, bounds_error=False, fill_value=None)
+    for chunk in np.array_split(flattened, 1 + len(flattened) // 50_000):
+        chunk[..., 2] -= surface(chunk[..., :2])
+    return flattened
