@@ -37,6 +37,7 @@ class Kernel:
         if self.compiled is None:
             dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(self.function)
             _enable_cache(dispatcher)
+            _skip_registries(dispatcher)
             with suppress(OSError):  # A full disk: the kernel is compiled, though not saved.
                 dispatcher.compile(self.signature)
             dispatcher.disable_compile()
@@ -62,6 +63,16 @@ def _enable_cache(dispatcher: Any) -> None:
             if folder.lstat().st_uid == os.getuid():  # The cache holds code, so it must be nobody else's.
                 numba.config.CACHE_DIR = str(folder)
                 dispatcher.enable_caching()
+
+
+def _skip_registries(dispatcher: Any) -> None:
+    """Before it reads a cached kernel, numba imports all that it could compile, SciPy's LAPACK too.
+
+    That takes as long as importing every library of ours, and a kernel that does not allocate needs none of it.
+    """
+    cache = getattr(dispatcher, "_cache", None)
+    if cache is not None and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
 
 
 class _NotCachedError(Exception):
