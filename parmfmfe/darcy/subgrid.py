@@ -8,7 +8,7 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.assembled import SparseRows
-from parmfmfe.element.element import Element
+from parmfmfe.element.element import Element, make_element
 from parmfmfe.element.matrices import determinants
 from parmfmfe.element.polynomials import kronecker
 from parmfmfe.element.quadrature import gauss, lattice, lobatto
@@ -54,6 +54,7 @@ class SubgridBuilder:
         self.resistance = np.empty((cell_count, d, (k + 1) * k ** (d - 1)))
         self.conductance = np.empty((cell_count, d))
         self.alignment = np.empty(cell_count)
+        self._face_resistance = np.zeros((cell_count, d, 2))
 
     def add_cells(self, cells: slice, resistance: np.ndarray) -> None:
         """Take the diagonal of DF^T K^-1 DF / |J| at the nodes, (cells, nodes, d, d)."""
@@ -70,6 +71,14 @@ class SubgridBuilder:
             with np.errstate(divide="ignore"):
                 added = 1 / ((1 / resistance) @ overlaps.T)
             self.resistance[cells[:, None], face // 2, self._sides[face, self._rims[face]]] += added
+            with np.errstate(divide="ignore"):
+                self._face_resistance[cells, face // 2, face % 2] = 1 / (1 / added).sum(axis=1)
+
+    def cell_rows(self, topology: Topology, owned: int) -> SparseRows:
+        """Return the two-point matrix of the whole cells."""
+        whole = SubgridBuilder(make_element(1, self.element.dimension), 0)
+        whole.resistance = self._face_resistance + 0.5 / self.conductance[:, :, None]
+        return whole.rows(topology, owned)
 
     def rows(self, topology: Topology, owned: int) -> SparseRows:
         """Return the matrix. The diagonal comes first in each row."""

@@ -9,14 +9,18 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from parmfmfe.darcy.assembled import SparseRows
 from parmfmfe.solvers.linear import Apply, Monitor
+from parmfmfe.solvers.smoother import Smoother
 
 _COARSEST = 100  # unknowns
 
 
 class EmbeddedSolver:
-    """A `LinearSolver`. preconditioner: "pyamg", or "cholesky" to factorise the likeness whole."""
+    """A `LinearSolver`. preconditioner: "pyamg", or "cholesky" to factorise the likeness whole.
 
-    def __init__(self, apply: Apply, rows: SparseRows, preconditioner: str) -> None:
+    rows: the likeness of the operator, or with a `smoother`, that of the whole cells.
+    """
+
+    def __init__(self, apply: Apply, rows: SparseRows, preconditioner: str, smoother: Smoother | None) -> None:
         size = len(rows.starts) - 1
         likeness = sparse.csr_matrix((rows.values, rows.columns, rows.starts.astype(np.int32)), (size, size))
         likeness.sort_indices()
@@ -32,7 +36,7 @@ class EmbeddedSolver:
         # With no pivoting and a symmetric order, SuperLU's factors are Cholesky's.
         coarsest = self._levels[-1].A.tocsc()
         self._factors = splu(coarsest, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        self._apply = apply
+        self._apply, self._smoother = apply, smoother
         self.preconditioner = preconditioner
         self.options = {"ksp_type": "cg", "pc_type": preconditioner}
 
@@ -52,6 +56,9 @@ class EmbeddedSolver:
         level.postsmoother(level.A, solution, right)
         return solution
 
+    def _precondition(self, right: np.ndarray) -> np.ndarray:
+        return self._smoother.cycle(right, self._cycle).copy() if self._smoother else self._cycle(right)
+
     def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
         shape, steps = (len(right),) * 2, count(1)
         solution, _ = cg(
@@ -59,7 +66,7 @@ class EmbeddedSolver:
             right,
             rtol=reduction,
             maxiter=limit,
-            M=LinearOperator(shape, self._cycle, dtype=float),
+            M=LinearOperator(shape, self._precondition, dtype=float),
             callback=lambda _: monitor(next(steps), None),
         )
         return solution, next(steps) - 1

@@ -11,6 +11,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.parallel.launch import start_petsc
 from parmfmfe.solvers.linear import Apply, Monitor
+from parmfmfe.solvers.smoother import Smoother
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
 GAMG_EVEN = {
@@ -96,30 +97,60 @@ class _Shell:
         self.apply(vector.array_r, result.array_w)
 
 
-class PetscSolver:
-    """A `LinearSolver`. Making it is collective; `set_up` must follow, once the caller has let go of `rows`."""
+class _TwoLevels:
+    """Our smoother as a PETSc preconditioner, around one that PETSc has for the cells."""
 
-    def __init__(self, mesh: Mesh, each: int, apply: Apply, rows: SparseRows) -> None:
+    def __init__(self, smoother: Smoother, coarse: Any, vectors: tuple[Any, Any]) -> None:
+        self.smoother, self.coarse, (self.right, self.solution) = smoother, coarse, vectors
+
+    def _solve_coarse(self, right: np.ndarray) -> np.ndarray:
+        self.right.array_w[:] = right
+        self.coarse.apply(self.right, self.solution)
+        return self.solution.array_r
+
+    def apply(self, _: Any, vector: Any, result: Any) -> None:
+        result.array_w[:] = self.smoother.cycle(vector.array_r, self._solve_coarse)
+
+    def view(self, _: Any, viewer: Any) -> None:
+        self.coarse.view(viewer)
+
+
+class PetscSolver:
+    """A `LinearSolver`. Making it is collective; `set_up` must follow, once the caller has let go of `rows`.
+
+    rows: the likeness of the operator, or with a `smoother`, that of the whole cells.
+    """
+
+    def __init__(self, mesh: Mesh, each: int, apply: Apply, rows: SparseRows, smoother: Smoother | None) -> None:
         petsc = start_petsc()
-        self._likeness = sparse_matrix(mesh, rows, each)
-        comm = self._likeness.getComm()
-        self._shell = petsc.Mat().createPython(self._likeness.getSizes(), _Shell(apply), comm=comm)
+        self._smoother = smoother
+        self._likeness = sparse_matrix(mesh, rows, 1 if smoother else each)
+        self._comm, sizes = self._likeness.getComm(), (mesh.owned * each, mesh.global_count * each)
+        self._shell = petsc.Mat().createPython((sizes, sizes), _Shell(apply), comm=self._comm)
         self._shell.setUp()
-        self._solution, self._right = self._likeness.createVecs()
-        self._ksp = petsc.KSP().create(comm)
-        self._ksp.setOperators(self._shell, self._likeness)
+        self._solution, self._right = self._shell.createVecs()
+        self._ksp = petsc.KSP().create(self._comm)
         self._monitor: Monitor = lambda iteration, norm: None
         self._ksp.setMonitor(lambda _, iteration, norm: self._monitor(iteration, norm))
+        self._objects = [self._ksp, self._shell, self._likeness, self._solution, self._right]
         self.preconditioner = ""
         self.options: dict[str, str] = {}
 
     def set_up(self, preconditioner: str, is_even: bool) -> None:
         with _options_in_force(_defaults(preconditioner, is_even)) as self.options, self._explaining_errors():
+            chosen = self._ksp.getPC()
+            self._objects.append(chosen)
+            chosen.setOperators(self._likeness if self._smoother else self._shell, self._likeness)
             self._ksp.setFromOptions()
+            self.preconditioner = chosen.getType()
+            if self._smoother:
+                chosen.setUp()
+                vectors = self._likeness.createVecs()
+                outer = start_petsc().PC().createPython(_TwoLevels(self._smoother, chosen, vectors), self._comm)
+                self._objects += [outer, *vectors]
+                outer.setOperators(self._shell, self._shell)
+                self._ksp.setPC(outer)
             self._ksp.setUp()
-        handle = self._ksp.getPC()
-        self.preconditioner = handle.getType()
-        handle.destroy()  # PETSc would hold a parallel object back until its next collection of garbage.
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
@@ -143,5 +174,5 @@ class PetscSolver:
 
     def close(self) -> None:
         # Left to the interpreter's exit, objects that hold Python contexts crash PETSc 3.18.
-        for item in (self._ksp, self._shell, self._likeness, self._solution, self._right):
+        for item in self._objects:
             item.destroy()

@@ -12,9 +12,10 @@ from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.linear import Apply, LinearSolver
 from parmfmfe.solvers.pinched import RebasedSolver, edge_basis
+from parmfmfe.solvers.smoother import Smoother
 
 # A problem is even while no cell conducts this much better along one axis than another, or than its neighbour.
-EVEN_RATIO = 30.0
+EVEN_RATIO = 16.0
 # CG on the two-point matrix takes about 20 / sqrt(alignment) iterations. It serves until this share of cells are skew.
 SKEW, SKEW_SHARE = 0.035, 0.01
 # Multigrid can invert the full subgrid matrix where skew cells conduct alike, within this ratio, along two axes.
@@ -25,12 +26,16 @@ LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}
 
 @dataclass(frozen=True, eq=False)
 class Strategy:
-    """likeness: "two-point" or "full subgrid". is_even: see EVEN_RATIO. basis: see `pinched`."""
+    """likeness: "two-point" or "full subgrid". is_even: see EVEN_RATIO. basis: see `pinched`.
+
+    is_smoothed: whether `smoother` takes the subgrid, and leaves only the whole cells to multigrid.
+    """
 
     likeness: str
     preconditioner: str
     is_even: bool
     basis: np.ndarray | None = None
+    is_smoothed: bool = False
 
 
 def _is_even(system: DarcySystem) -> bool:
@@ -61,13 +66,14 @@ def choose_strategy(system: DarcySystem) -> Strategy:
         return Strategy("full subgrid", "cholesky", False)
     likeness = "full subgrid" if many_skew and not many_oblique else "two-point"
     is_even = not many_skew and basis is None and _is_even(system)
+    is_smoothed = is_even and system.element.order > 1 and asked in ("auto", "gamg", "hypre")
     if backend() == "embedded":
-        return Strategy(likeness, "pyamg", is_even, basis)
+        return Strategy(likeness, "pyamg", is_even, basis, is_smoothed)
     if asked == "auto":
         asked = "hypre" if petsc.has_package("hypre") and not is_even else "gamg"
     if asked == "hypre" and not petsc.has_package("hypre"):
         raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
-    return Strategy(likeness, asked, is_even, basis)
+    return Strategy(likeness, asked, is_even, basis, is_smoothed)
 
 
 def likeness_rows(system: DarcySystem, strategy: Strategy) -> SparseRows:
@@ -83,20 +89,28 @@ def make_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np
     return RebasedSolver(strategy.basis, apply, lambda rebased: _backend_solver(system, strategy, rebased, added))
 
 
-def _backend_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np.ndarray) -> LinearSolver:
-    comm, each = system.comm, system.element.pressure_count
-    rows = likeness_rows(system, strategy)
-    diagonal = rows.diagonal_positions()
-    rows.values[diagonal] += added
-    # CG does not care about its preconditioner's scale, but the libraries' pivot thresholds do.
-    typical = np.exp(comm.sum(float(np.log(rows.values[diagonal]).sum())) / (system.mesh.global_count * each))
+def _finish(rows: SparseRows, added: np.ndarray, typical: float) -> SparseRows:
+    rows.values[rows.diagonal_positions()] += added
     np.divide(rows.values, typical, out=rows.values)
+    return rows
+
+
+def _backend_solver(system: DarcySystem, strategy: Strategy, apply: Apply, added: np.ndarray) -> LinearSolver:
+    mesh, each = system.mesh, system.element.pressure_count
+    # CG does not care about its preconditioner's scale, but single precision and pivot thresholds do.
+    sizes = system.subgrid.conductance[: mesh.owned].sum(axis=1) + added[::each]
+    typical = np.exp(mesh.comm.sum(float(np.log(sizes).sum())) / mesh.global_count)
+    rows, smoother = _finish(likeness_rows(system, strategy), added, typical), None
+    if strategy.is_smoothed:
+        smoother = Smoother(mesh, system.element.order, rows)
+        rows = system.subgrid.cell_rows(system.grid.topology, mesh.owned)
+        rows = _finish(rows, added.reshape(-1, each).sum(axis=1), typical)
     if backend() == "embedded":
         from parmfmfe.solvers.embedded import EmbeddedSolver
 
-        return EmbeddedSolver(apply, rows, strategy.preconditioner)
-    solver = petsc.PetscSolver(system.mesh, each, apply, rows)
-    del rows, diagonal  # The multigrid's set-up is the peak of a run's memory.
+        return EmbeddedSolver(apply, rows, strategy.preconditioner, smoother)
+    solver = petsc.PetscSolver(mesh, each, apply, rows, smoother)
+    del rows  # The multigrid's set-up is the peak of a run's memory.
     try:
         solver.set_up(strategy.preconditioner, strategy.is_even)
     except BaseException:

@@ -15,6 +15,7 @@ from parmfmfe.progress import Progress
 from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
+from parmfmfe.solvers.smoother import SMOOTHER_KERNELS
 from parmfmfe.studies.meshing import build_mesh
 
 
@@ -24,7 +25,7 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
     if backend() == "embedded":
         importlib.import_module("parmfmfe.solvers.embedded")
     message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
-    kernels = [*kernels_for(dimension, order), fit_kernel, point_kernel(dimension), facing_kernel]
+    kernels = [*kernels_for(dimension, order), *SMOOTHER_KERNELS, fit_kernel, point_kernel(dimension), facing_kernel]
     load_kernels(comm, kernels, lambda: progress.show(message))
 
 
