@@ -36,7 +36,7 @@ has() {
 
 take_lock() {
     { mkdir -p "$state" && touch "$state/lock"; } 2>/dev/null ||
-        fail "cannot set up, because $root is not writable. Copy the checkout, or install it with: pip install $root"
+        fail "cannot set up, because $root is not writable. Use a copy of the checkout that you can write to"
     exec 9>"$state/lock"
     local status=0
     flock --nonblock 9 2>/dev/null || status=$?
