@@ -78,6 +78,6 @@ def _tensor_lines(whole: Upscaled, unit: Unit) -> list[str]:
 def _block_lines(blocks: Upscaled | None, unit: Unit) -> list[str]:
     if blocks is None:
         return []
-    measures = {"least": np.min, "median": np.median, "greatest": np.max}
-    rows = [_row(name, measure(blocks.along_axes, axis=0), unit) for name, measure in measures.items()]
+    spread = np.quantile(blocks.along_axes, [0, 0.5, 1], axis=0)
+    rows = [_row(name, row, unit) for name, row in zip(("least", "median", "greatest"), spread, strict=True)]
     return ["", f"{' x '.join(map(str, blocks.counts))} blocks, along their own axes:", *rows]

@@ -38,7 +38,7 @@ def _flat_gradient(pressure: ContinuousPressure, cells: np.ndarray, slopes: list
     pressure does it far more cheaply: in a thin layer at a barrier, or over a whole stack of thin cells. So each
     face's jump is closed by itself, and the slopes that this adds along the better axes are scaled down.
     """
-    element, conductance = pressure.system.element, pressure.system.subgrid.conductance[cells].T
+    element, conductance = pressure.system.element, pressure.system.subgrid.conductance[cells].T.copy()
     gradient, all_steps = _gradient(pressure.broken[cells], slopes), pressure.face_steps(cells)
     for axis in range(element.dimension):
         faces, across = slice(2 * axis, 2 * axis + 2), np.delete(conductance, axis, axis=0)

@@ -5,7 +5,7 @@ import numpy as np
 from parmfmfe.darcy.blocks import aligned_zeros
 from parmfmfe.darcy.compiled import kernel
 from parmfmfe.darcy.lanes import LANES, load, reciprocal, spread, store, zeros
-from parmfmfe.element.polynomials import legendre_line
+from parmfmfe.element.polynomials import kronecker, legendre_line
 from parmfmfe.element.quadrature import Rule, lattice
 
 
@@ -96,6 +96,18 @@ class GradientFit:
             aligned_zeros(size),
             aligned_zeros(size // 2),
         )
+        # Along one axis, the polynomials that are orthonormal, and whose slopes are orthogonal. The constant is first.
+        weights = rule.weights.reshape(-1, line).sum(axis=0)
+        scales = np.diag(1 / np.sqrt(bases[0] ** 2 @ weights))
+        slopes = (scales @ bases[1])[1:]
+        stiffness, turned = np.linalg.eigh(slopes * weights @ slopes.T)
+        scales[1:, 1:] = scales[1:, 1:] @ turned
+        self._eigenvectors = kronecker([scales] * dimension)[1:, 1:]
+        self._eigenvalues = lattice(np.r_[0, stiffness], dimension)[1:].T
+
+    def solve_diagonal(self, metric: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve far faster for a diagonal metric, (cells, d), that is the same at all points but for the weights."""
+        return (right @ self._eigenvectors / (metric @ self._eigenvalues)) @ self._eigenvectors.T
 
     def solve(self, metric: np.ndarray, right: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         """metric: (cells, points, d, d), and the points' weights. right and the result: (cells, (degree + 1)^d - 1)."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from parmfmfe.darcy.rock import CellMap
 from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.element.geometry import corner_points
 from parmfmfe.element.matrices import empty_stack, transform
 from parmfmfe.element.polynomials import legendre_basis
 from parmfmfe.element.quadrature import Rule, gauss
@@ -88,24 +89,35 @@ class Solution:
         In a lopsided cell each axis counts by its conductance, so that the weak flow cannot spoil the strong one's fit.
         """
         system, element = self.system, self.system.element
-        fit, identity = GradientFit(element.order, rule), np.eye(element.dimension)
+        fit, axes = GradientFit(element.order, rule), range(element.dimension)
         values = legendre_basis(element.order, rule.points)[:, 1:]
-        slopes = [
-            legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in range(len(identity))
-        ]
+        slopes = [legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in axes]
         pressures = element.pressure_basis(rule.points)
         for cells in full_chunks(members, element.node_count):
             terms = fit_terms(system.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
             if rule is element.lobatto:
                 conductance = system.subgrid.conductance[cells]
-                metric = np.broadcast_to(conductance[:, None, None] * identity, terms.metric.shape)
                 right = sum(terms.descent[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
+                higher = fit.solve_diagonal(conductance, -terms.scale * right)
             else:
-                metric, right = terms.metric, sum(terms.pull[..., a] @ slope for a, slope in enumerate(slopes))
-            higher = fit.solve(metric, -terms.scale * right, rule.weights)
+                right = -terms.scale * sum(terms.pull[..., a] @ slope for a, slope in enumerate(slopes))
+                if _are_upright_boxes(system.mesh.cells.corners[cells]):
+                    higher = fit.solve_diagonal(np.einsum("caa->ca", terms.metric[:, 0]), right)
+                else:
+                    higher = fit.solve(terms.metric, right, rule.weights)
             gap = self.flow.pressure[cells] @ pressures.T - higher @ values.T
             modes[cells, 0] = (gap * terms.volume) @ rule.weights / (terms.volume @ rule.weights)
             modes[cells, 1:] = higher
+
+
+def _are_upright_boxes(corners: np.ndarray) -> bool:
+    """Tell whether each reference axis of every cell runs along the same axis in space, but for round-off."""
+    far = corner_points(corners.shape[2])
+    for cells in (corners[:1], corners):  # On a distorted mesh the first cell settles it.
+        sizes = cells[:, -1:] - cells[:, :1]
+        if (np.abs(cells - cells[:, :1] - far * sizes) > 1e-12 * np.abs(sizes)).any():
+            return False
+    return True
 
 
 def _basis_in_each(degree: int, reference: np.ndarray) -> np.ndarray:

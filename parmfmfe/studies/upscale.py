@@ -61,9 +61,9 @@ def _rock_alone(case: Case, progress: Progress) -> Case:
 def upscale(
     grid: Grid, case: Case, conditions: str, counts: tuple[int, ...] | None, progress: Progress
 ) -> tuple[Upscaled, Upscaled | None]:
-    """Upscale the whole rock, and its blocks if there are `counts`, under "fixed" or "linear" conditions. Collective."""
+    """Upscale the whole rock, and any blocks, under "fixed" or "linear" conditions. Collective."""
     mesh = grid.mesh
-    counts = counts and check_counts(mesh, counts)
+    counts = check_counts(mesh, counts) if counts else None
     rock = Rock(mesh, _rock_alone(case, progress))
     rock.regions.require_cells()
     progress.note(*rock.notes)
@@ -107,7 +107,8 @@ def _shape_factors(grid: Grid, case: Case, blocks: Blocks, shapes: Shapes, progr
         rock = Rock(grid.mesh, replace(case, medium=Medium(unit, None, None, None), regions=()))
         flows = BlockFlows(grid, rock, blocks, is_odd[blocks.of_cell], progress)
         solved = np.stack([flows.conductances(axis) for axis in range(grid.mesh.dimension)], axis=1)
-        factors[is_odd] = solved[is_odd] * (shapes.volume[is_odd] / shapes.filled[is_odd])[:, None]
+        # Holes and faults hinder that solve too, yet must lower the result. Area over length stands in for it then.
+        factors[is_odd] = np.maximum(solved, factors * shapes.is_obstructed[:, None])[is_odd]
     return factors
 
 

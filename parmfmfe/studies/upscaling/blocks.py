@@ -29,6 +29,7 @@ class Blocks:
     of_cell: (owned,). roles: (owned, 2d), of each face.
     rims: (owned, 2d), the same, but where inactive cells fill a whole side, the last active ones stand in for it.
     stretch: (blocks, d), a block's length over that between its rims.
+    is_obstructed: (owned,), whether a cell has an outer face that is on no side.
     """
 
     counts: tuple[int, ...]
@@ -36,6 +37,7 @@ class Blocks:
     roles: np.ndarray
     rims: np.ndarray
     stretch: np.ndarray
+    is_obstructed: np.ndarray
 
     @property
     def count(self) -> int:
@@ -107,7 +109,7 @@ def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks
             lacking = np.flatnonzero(lacks_side & np.isfinite(active[far]))
             missing = limits[np.unravel_index(lacking, counts, order="F")[axis]] - active[far][lacking]
             stretch[lacking, axis] += np.abs(missing) / (active[1][lacking] - active[0][lacking] + 1)
-    return Blocks(counts, block[:owned], roles, rims, stretch)
+    return Blocks(counts, block[:owned], roles, rims, stretch, (is_outer & (roles < 0)).any(axis=1))
 
 
 def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks:
@@ -129,4 +131,5 @@ def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blo
             outer = find_outer_faces(Fields(mesh), topology, (Boundary(name, None, None, None, None, name),))
             members = outer.named[name][outer.cells[outer.named[name]] < owned]
             roles[outer.cells[members], outer.faces[members]] = side
-    return Blocks(counts, block[:owned], roles, roles, np.ones((math.prod(counts), mesh.dimension)))
+    stretch = np.ones((math.prod(counts), mesh.dimension))
+    return Blocks(counts, block[:owned], roles, roles, stretch, ((others < 0) & (roles < 0)).any(axis=1))

@@ -48,7 +48,7 @@ class BlockFlows:
         self.comm, self.count, self.progress = mesh.comm, blocks.count, progress
         bound = mesh.catalogue.vertex_bound
         tags = np.where(blocks.roles == LOOSE, _LOOSE_TAG, np.maximum(1 + blocks.roles, 0)).astype(np.int32)
-        groups = {str(axis): (2 * axis + 1, 2 * axis + 2) for axis in range(d)}
+        groups: dict[str, tuple[int, ...]] = {str(axis): (2 * axis + 1, 2 * axis + 2) for axis in range(d)}
         groups["all"] = tuple(range(1, _LOOSE_TAG + 1))
         mesh = replace(mesh, catalogue=replace(mesh.catalogue, boundaries=groups, vertex_bound=bound * self.count))
         if self.count == 1 and not self.comm.any(not kept.all()):

@@ -17,11 +17,12 @@ SQUARE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """axes: (blocks, d, d), orthonormal rows. On a grid the last is normal to the layers, and elsewhere they are x, y, z.
+    """axes: (blocks, d, d), orthonormal rows. On a grid the last is normal to the layers; elsewhere they are x, y, z.
 
     lengths: (blocks, d), between opposite sides. They mean nothing where a side is missing.
     has_sides: (blocks, d), whether both are there.
     is_rectangular: (blocks,), whether the sides lie in those of a rectangular box.
+    is_obstructed: (blocks,), whether it has closed faces that are on none of its sides.
     filled: (blocks,), the volume of the cells. volume: the same, with the inactive cells.
     """
 
@@ -29,6 +30,7 @@ class Shapes:
     lengths: np.ndarray
     has_sides: np.ndarray
     is_rectangular: np.ndarray
+    is_obstructed: np.ndarray
     filled: np.ndarray
     volume: np.ndarray
 
@@ -63,7 +65,7 @@ def measure_shapes(mesh: Mesh, blocks: Blocks) -> Shapes:
         for chunk in chunks(len(cells), 1):
             areas.append(_outward_areas(corners[cells[chunk]], face, centre))
             centres.append(positions(corners[cells[chunk]] - origin, centre)[:, 0])
-    side, area, centre = map(np.concatenate, (labels, areas, centres))
+    side, area, centre = np.concatenate(labels), np.concatenate(areas), np.concatenate(centres)
     block, axis, size = side // (2 * d), side // 2 % d, np.linalg.norm(area, axis=1)
 
     sizes = totals(comm, side, size, 2 * d * count).reshape(count, d, 2)
@@ -88,4 +90,5 @@ def measure_shapes(mesh: Mesh, blocks: Blocks) -> Shapes:
     has_holes = totals(comm, blocks.of_cell, (blocks.roles == HOLE).sum(axis=1), count) > 0
     enclosed = lengths.prod(axis=1) / np.maximum(np.abs(determinants(normals)), SQUARE)
     volume = np.where(has_holes, np.maximum(enclosed, filled), filled)
-    return Shapes(axes, lengths, has_sides, is_rectangular, filled, volume)
+    is_obstructed = totals(comm, blocks.of_cell, blocks.is_obstructed.astype(float), count) > 0
+    return Shapes(axes, lengths, has_sides, is_rectangular, is_obstructed, filled, volume)
