@@ -22,8 +22,10 @@ from parmfmfe.solvers.strategy import choose_strategy, make_solver
 EPSILON = float(np.finfo(float).eps)
 # The share of its own terms that rounding leaves of the residual.
 ROUND_OFF = 2 * EPSILON
-# The mass balance aims at the tolerance. If the iterations run out first, this many tolerances will do.
+# The mass balance must come within this many tolerances. The cells' imbalances add up along the flow, so while
+# digits come cheaply, in the first few iterations, it aims at the tolerance itself.
 TOLERABLE_BALANCE = 100
+FEW_ITERATIONS = 40
 # One pass aims no lower than this, as CG's own residual parts from the true one about there.
 DEEPEST_PASS = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
@@ -126,7 +128,8 @@ class FlowSolver:
             if flow.total <= 8 * EPSILON * first_total:
                 flow.mass_balance = 0.0  # Nothing flows beyond round-off.
             # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
-            excess = max(norm / scale, flow.mass_balance) / self.tolerance
+            slack = 1 if iterations < FEW_ITERATIONS else TOLERABLE_BALANCE
+            excess = max(norm / scale, flow.mass_balance / slack) / self.tolerance
             floor = ROUND_OFF * self._terms(flow) if excess > 1 and (iterations or start is not None) else 0.0
             converged = excess <= 1 or norm <= floor
             if converged or iterations >= self.max_iterations or not norm < previous / 2:

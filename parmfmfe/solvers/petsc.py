@@ -20,7 +20,7 @@ GAMG_EVEN = {
 # Plain aggregates along strong couplings cost little and work on any rock. They need a W-cycle to scale.
 GAMG_ROBUST = {
     "pc_gamg_agg_nsmooths": "0",
-    "pc_gamg_threshold": "0.05",
+    "pc_gamg_threshold": "0.03",
     "pc_gamg_aggressive_coarsening": "0",
     "pc_mg_cycle_type": "w",
     "mg_levels_ksp_type": "richardson",
@@ -31,6 +31,10 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": "4",
+    # One sweep down and one up, in the rows' own order, halves the time of PETSc's default cycle.
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_no_CF": "true",
 }
 
 
