@@ -51,10 +51,12 @@ def add_colour_bar(axes: Axes, images: list[np.ndarray], palette: Palette, label
             low, high = positive.min() if is_wide else least, most
         norm: Normalize = LogNorm(max(low, high / WIDEST), high, clip=True) if is_wide else Normalize(low, high)
         if palette.is_banded:
-            levels = np.asarray(MaxNLocator(BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+            # A plateau at a round value, such as the initial pressure, must not flicker between two bands.
+            inset = 0.005 * (high - low)
+            levels = np.asarray(MaxNLocator(BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low + inset, high - inset))
             norm = BoundaryNorm(levels, colours.N)
             options["ticks"] = levels[np.rint(levels / (levels[1] - levels[0])) % (2 if len(levels) < 18 else 4) == 0]
-        margin = 1e-6 * (high - low)
+        margin = 0.0 if is_wide else 0.005 * (high - low)
         below, above = least < (norm.vmin or 0) - margin, most > (norm.vmax or 0) + margin
         options["extend"] = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
         scale = ScalarMappable(norm, colours)

@@ -24,7 +24,7 @@ _MAKER = "parmfmfe plot: {}"
 
 
 def draw_folder(folder: Path, status: Callable[[str], None] = lambda text: None) -> list[Path]:
-    """Write all pictures into the folder, or none, and remove those that only an earlier run had. Return their paths."""
+    """Write all pictures into the folder, or none, and return their paths. Those of earlier runs are removed."""
     _require_results(folder)
     alone, written = Communicator(), []
     with (

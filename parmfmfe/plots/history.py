@@ -38,7 +38,7 @@ def draw_history(path: Path, run: Run) -> Figure:
     with reading(path):
         columns = _read_columns(path)
         times = columns["time"] / run.units["time"].scale
-    panels = []
+    panels: list[tuple[str, str, dict[str, np.ndarray]]] = []
     for title, start, end, quantity, kind in PANELS:
         unit = run.units[kind]
         curves = {

@@ -14,7 +14,9 @@ from parmfmfe.plots.views import View
 
 ARROW_SPACING = 34  # pixels
 MOST_LABELS = 30
-INJECTOR, PRODUCER, PARTICLE = "#1f6fb2", "#c23b53", "#ffffff"
+# A well is near a vertical slice within this share of the slice's width.
+NEAR = 0.05
+INJECTOR, PRODUCER = "#1f6fb2", "#c23b53"
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -54,56 +56,55 @@ def draw_directions(axes: Axes, view: View, velocity: np.ndarray, length: float)
         _arrows(axes, points[moves] / length, directions, 0.12, color=INK, alpha=0.75, width=0.008, headwidth=5)
 
 
-def draw_particles(axes: Axes, view: View, paths: list[np.ndarray], length: float) -> None:
+def draw_particles(axes: Axes, view: View, paths: list[np.ndarray], length: float, colour: str) -> None:
     """Draw the paths, as seen across the slice in 3D, with a dot at each point of release."""
     lines = [path[:, list(view.axes)] for path in paths if len(path)]
-    width = 1.0 if len(lines) < 100 else 0.4
-    draw_lines(axes, lines, length, colors=INK, linewidths=1.8 * width, alpha=0.45, zorder=3)
-    draw_lines(axes, lines, length, colors=PARTICLE, linewidths=width, zorder=3)
+    width = 0.8 if len(lines) < 100 else 0.4
+    draw_lines(axes, lines, length, colors=colour, linewidths=width, zorder=3)
     starts = np.array([line[0] for line in lines]).reshape(-1, 2) / length
-    axes.scatter(*starts.T, s=9 * width, color=PARTICLE, edgecolors=INK, linewidths=0.4, zorder=3)
+    axes.scatter(starts[:, 0], starts[:, 1], s=9 * width, color=colour, edgecolors=INK, linewidths=0.4, zorder=3)
 
 
 def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
-    """Mark the wells and probes. In 3D all are shown, as seen across the slice."""
-    marks = []
+    """Mark the wells and probes. In 3D all are shown, as seen across the slice, and distant wells are dashed."""
+    marks: list[tuple[str, np.ndarray, dict[str, Any]]] = []
     for name, points in run.wells.items():
+        colour, marker = (INJECTOR, "v") if name in run.injectors else (PRODUCER, "^")
         if view.axes[1] < points.shape[1]:
             line = points[:, list(view.axes)]
         else:
             line = np.array([[points[0, view.axes[0]], height] for height in (view.upper[1], view.lower[1])])
-        colour, marker = (INJECTOR, "v") if name in run.injectors else (PRODUCER, "^")
-        draw_lines(axes, [line], length, colors=colour, linewidths=1.4, path_effects=_HALO, zorder=4)
-        marks.append(
-            (
-                name,
-                np.clip(line[0], [-np.inf, -np.inf], [np.inf, view.upper[1]]) if len(line) > 1 else line[0],
-                colour,
-                marker,
-                8,
-            )
-        )
-    marks += [(name, point[list(view.axes)], INK, "o", 5) for name, point in run.probes.items()]
+        style: dict[str, Any] = {"linewidths": 1.4, "path_effects": _HALO}
+        if view.axes[1] == 2:
+            across, reach = points[:, 1 - view.axes[0]], NEAR * (view.upper - view.lower)[0]
+            if not across.min() - reach < view.level < across.max() + reach:
+                style = {"linewidths": 0.9, "linestyles": "dashed"}
+        draw_lines(axes, [line], length, colors=colour, zorder=4, **style)
+        head = np.clip(line[0], view.lower, view.upper) if len(line) > 1 else line[0]
+        marks.append((name, head, {"color": colour, "marker": marker, "markersize": 9}))
+    for name, point in run.probes.items():
+        marks.append((name, point[list(view.axes)], {"color": INK, "marker": "o", "markersize": 5}))
+
     labelled: list[np.ndarray] = []
-    for name, point, colour, marker, size in marks:
+    for name, point, style in marks:
         share = (point - view.lower) / (view.upper - view.lower)
-        if (np.abs(share - 0.5) > 0.501).any():
-            continue
-        axes.plot(
-            *point / length, marker, color=colour, markersize=size, markeredgecolor="white", clip_on=False, zorder=5
-        )
-        if len(marks) <= MOST_LABELS and all(np.hypot(*(share - other) * view.inches) > 0.25 for other in labelled):
-            labelled.append(share)
-            left, below = share > 0.8
-            axes.annotate(
-                literal(name),
-                (point[0] / length, point[1] / length),
-                (-6 if left else 6, -6 if below else 5),
-                textcoords="offset points",
-                horizontalalignment="right" if left else "left",
-                verticalalignment="top" if below else "bottom",
-                fontsize=8.5,
-                bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85},
-                annotation_clip=False,
-                zorder=6,
-            )
+        if (np.abs(share - 0.5) < 0.501).all():
+            axes.plot(*point / length, markeredgecolor="white", clip_on=False, zorder=5, **style)
+            if len(marks) <= MOST_LABELS and all(np.hypot(*(share - each) * view.inches) > 0.25 for each in labelled):
+                labelled.append(share)
+                _label(axes, name, point / length, *(share > 0.8))
+
+
+def _label(axes: Axes, name: str, point: np.ndarray, is_left: bool, is_below: bool) -> None:
+    axes.annotate(
+        literal(name),
+        (point[0], point[1]),
+        (-7 if is_left else 7, -7 if is_below else 6),
+        textcoords="offset points",
+        horizontalalignment="right" if is_left else "left",
+        verticalalignment="top" if is_below else "bottom",
+        fontsize=8.5,
+        bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85},
+        annotation_clip=False,
+        zorder=6,
+    )

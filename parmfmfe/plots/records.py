@@ -27,6 +27,7 @@ class Run:
 
     files: those that this run wrote. The folder may hold others, of earlier runs.
     wells: name -> (points, d), or (1, 2) for a vertical well. probes: name -> (d,). Both in SI.
+    is_balanced: the summary's mass balance is 0, as it is where nothing flows.
     """
 
     name: str
@@ -36,7 +37,8 @@ class Run:
     injectors: set[str]
     probes: dict[str, np.ndarray]
     time: float | None
-    is_still: bool
+    viscosity: float
+    is_balanced: bool
     estimate: float | None
 
 
@@ -67,7 +69,7 @@ def read_run(path: Path) -> Run:
     with reading(path):
         files = [str(name) for name in summary["files"]]
         (case_file,) = (name for name in files if name.endswith(".toml"))
-        case = _wells_and_probes(path.parent / Path(case_file).name, int(summary["dimension"]))
+        case = _bare_case(path.parent / Path(case_file).name, int(summary["dimension"]))
         units = {}
         for kind in ("length", "time", "pressure", "permeability", "rate", "velocity"):
             units[kind] = Unit(str(summary["units"][kind]["name"]), float(summary["units"][kind]["scale"]))
@@ -81,25 +83,26 @@ def read_run(path: Path) -> Run:
             injectors={name for name, well in summary["wells"].items() if well["rate"] > 0},
             probes={name: np.array(point) for name, point in case.output.probes.items()},
             time=float(summary["time"]) if "time" in summary else None,
-            is_still=summary["mass_balance"] == 0,
+            viscosity=case.fluid.viscosity or 1.0,
+            is_balanced=summary["mass_balance"] == 0,
             estimate=float(summary["estimate"]["energy_error"]) if "estimate" in summary else None,
         )
 
 
-def _wells_and_probes(path: Path, dimension: int) -> Case:
-    """Load just the places in a case. Its mesh and fields may have moved, or have come from Python."""
+def _bare_case(path: Path, dimension: int) -> Case:
+    """Load just a case's places and viscosity. Its mesh and fields may have moved, or have come from Python."""
 
     def kept(table: dict[str, Any], *keys: str) -> dict[str, Any]:
         return {key.lower(): value for key, value in table.items() if key.lower() in keys}
 
     with reading(path):
-        tables = kept(tomllib.loads(read_text(path)), "well", "output")
+        tables = kept(tomllib.loads(read_text(path)), "well", "output", "fluid")
         wells = {
             name: kept(well, "at", "path") | {"radius": 1, "rate": 0} for name, well in tables.get("well", {}).items()
         }
-        output = kept(tables.get("output", {}), "probes")
+        output, fluid = kept(tables.get("output", {}), "probes"), kept(tables.get("fluid", {}), "viscosity")
         try:
-            return load_case({"mesh": {"cells": [1] * dimension}, "well": wells, "output": output})
+            return load_case({"mesh": {"cells": [1] * dimension}, "well": wells, "output": output, "fluid": fluid})
         except ParmfmfeError as error:
             raise ValueError(error) from None
 

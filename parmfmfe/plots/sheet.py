@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from parmfmfe.case.model import Unit
@@ -9,19 +10,20 @@ from parmfmfe.plots.colours import Palette, add_colour_bar
 from parmfmfe.plots.style import BLANK, HEADING, with_unit
 from parmfmfe.plots.views import View
 
-# In inches: between views, across and down, and around them all.
+# In inches: between views, across and down; for a colour bar; around them all; and the widest row.
 GAP = np.array([1.0, 0.85])
+BAR = 1.1
 MARGIN = 1.5
-WIDEST = 12.0
+WIDEST = 12.5
 
 
-def _place(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
+def _place(views: list[View], gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each view's top left corner in inches, measured to the right and down, and the size of the whole."""
     sizes = np.array([view.inches for view in views])
     places = np.zeros_like(sizes)
     for index in range(1, len(views)):
-        right, below = places[index - 1] + sizes[index - 1] + GAP
-        fits_below = below + sizes[index, 1] < sizes[0, 1] + GAP[1]
+        right, below = places[index - 1] + sizes[index - 1] + gap
+        fits_below = below + sizes[index, 1] < sizes[0, 1] + gap[1]
         is_stacked = fits_below or right + sizes[index, 0] > WIDEST
         places[index] = (places[index - 1, 0], below) if is_stacked else (right, 0)
     return places, (places + sizes).max(axis=0)
@@ -31,7 +33,8 @@ def draw_sheet(
     views: list[View], images: list[np.ndarray], palette: Palette, heading: str, label: str, length: Unit
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure with an image in each view, and the views' axes."""
-    places, whole = _place(views)
+    has_close_up = len(views) == 2  # Its values span a small part of the whole's, so it gets a bar of its own.
+    places, whole = _place(views, GAP + np.array([BAR * has_close_up, 0]))
     page = whole + 2 * MARGIN
     figure = Figure(figsize=tuple(page))
 
@@ -41,9 +44,20 @@ def draw_sheet(
 
     above = 0.42 if any(view.title for view in views) else 0.18
     figure.text(MARGIN / page[0], 1 - (MARGIN - above) / page[1], heading, HEADING)
-    scale = add_colour_bar(add_axes(whole[0] + 0.25, 0, 0.16, max(whole[1], 1.8)), images, palette, label)
+
+    def add_bar(place: np.ndarray, size: np.ndarray, shown: list[np.ndarray]) -> ScalarMappable:
+        return add_colour_bar(
+            add_axes(place[0] + size[0] + 0.25, place[1], 0.16, max(size[1], 1.8)), shown, palette, label
+        )
+
+    if has_close_up:
+        scales = [
+            add_bar(place, view.inches, [image]) for place, view, image in zip(places, views, images, strict=True)
+        ]
+    else:
+        scales = [add_bar(places[0], whole, images)] * len(views)
     panels = [add_axes(*place, *view.inches) for place, view in zip(places, views, strict=True)]
-    for axes, view, image in zip(panels, views, images, strict=True):
+    for axes, view, image, scale in zip(panels, views, images, scales, strict=True):
         (left, bottom), (right, top) = view.lower / length.scale, view.upper / length.scale
         colours = scale.to_rgba(np.ma.masked_invalid(image), bytes=True)
         axes.imshow(colours, extent=(left, right, bottom, top), origin="lower", aspect="auto", interpolation="nearest")

@@ -14,11 +14,13 @@ from parmfmfe.plots.views import View
 SEED_SPACING, LINE_SPACING, STEP = 24, 30, 4.0
 # Each step goes on by this share of a full one, so that it never stalls at a face.
 OVERSHOOT = 0.01
-MOST_STEPS = 10_000
+MOST_STEPS, MOST_TURN = 10_000, 4 * np.pi
 # A line ends if it has not got a step further in this many.
 PATIENCE = 200
 # A face is a wall if its flux is below this share of the largest in its cell.
 CLOSED = 1e-9
+# No line goes where the speed is below this share of the high speeds in view.
+SLOW = 5e-4
 
 
 def face_ends(corners: np.ndarray) -> np.ndarray:
@@ -52,14 +54,19 @@ class Tracer:
         normal = [np.abs(flux[:, reference[:, face // 2] == face % 2, face // 2]).max(axis=1) for face in range(4)]
         self.is_open = (normal > CLOSED * np.max(normal, axis=0)).T
 
-    def streamlines(self, view: View) -> list[np.ndarray]:
-        """Return evenly spread lines, each (points, 2) in the direction of the flow."""
-        pixels = view.spread_pixels(SEED_SPACING)
+    def streamlines(self, view: View, velocity: np.ndarray) -> list[np.ndarray]:
+        """Return evenly spread lines, each (points, 2) in the direction of the flow. `velocity` is the view's image."""
+        rows, columns = view.spread_pixels(SEED_SPACING)
+        speeds = np.linalg.norm(velocity, axis=-1)
+        is_slow = speeds <= SLOW * np.quantile(np.append(speeds[rows, columns], 0), 0.99)
+        moves = ~is_slow[rows, columns]
+        pixels = rows[moves], columns[moves]
         cells, reference = view.raster.cells[pixels], view.raster.reference[pixels]
         count = len(cells)
         if not count:
             return []
-        halves = self._trace(view, np.tile(cells, 2), np.tile(reference, (2, 1)), np.repeat([-1.0, 1.0], count))
+        signs = np.repeat([-1.0, 1.0], count)
+        halves = self._trace(view, is_slow, np.tile(cells, 2), np.tile(reference, (2, 1)), signs)
         seeds = np.array([half[0] for half in halves[:count]]) / view.pixel
         lines, room, seed = [], np.full(count, np.inf), count // 2
         while room[seed] > LINE_SPACING:
@@ -68,21 +75,29 @@ class Tracer:
             seed = int(room.argmax())
         return [line for line in lines if len(line) > 2]
 
-    def _trace(self, view: View, cells: np.ndarray, reference: np.ndarray, signs: np.ndarray) -> list[np.ndarray]:
-        """Follow all lines at once, until each leaves the mesh or the view, turns back at a well, or stalls."""
+    def _trace(
+        self, view: View, is_slow: np.ndarray, cells: np.ndarray, reference: np.ndarray, signs: np.ndarray
+    ) -> list[np.ndarray]:
+        """Follow all lines at once, until each leaves the mesh or the view, turns back at a well, circles or stalls."""
         edges = jacobians(self.corners, np.full((1, 2), 0.5))[:, 0] / view.pixel[:, None]
         strides = np.minimum(STEP / np.hypot(edges[:, 0], edges[:, 1]), 1)
         active, points = np.arange(len(cells)), positions(self.corners[cells], reference[:, None])[:, 0]
         moves, milestones, trail = np.zeros_like(points), points.copy(), [(active, points)]
+        turned = np.zeros(len(cells))
         for step in range(1, MOST_STEPS):
             reference, velocity = self._advance(cells, reference, signs[active], strides[cells])
             arrived = positions(self.corners[cells], reference[:, None])[:, 0]
             trail.append((active, arrived))
             cells, reference = self._cross(cells, reference, velocity)
             moved = (arrived - points) / view.pixel
-            turns_back = (moved * moves).sum(axis=1) < -0.5 * np.hypot(*moved.T) * np.hypot(*moves.T)
-            goes_on = (cells >= 0) & moved.any(axis=1) & ~turns_back
-            goes_on &= (np.abs(2 * arrived - view.lower - view.upper) < 1.02 * (view.upper - view.lower)).all(axis=1)
+            turn = np.angle((moved @ [1, 1j]) * (moves @ [1, -1j])) * moves.any(axis=1)
+            turned[active] += turn
+            goes_on = (
+                (cells >= 0) & moved.any(axis=1) & (np.abs(turn) < 0.9 * np.pi) & (np.abs(turned[active]) < MOST_TURN)
+            )
+            pixels = ((arrived - view.lower) / view.pixel)[:, ::-1]
+            nearest = np.clip(pixels, 0, np.subtract(is_slow.shape, 1)).astype(int)
+            goes_on &= (np.abs(pixels - nearest) < 2).all(axis=1) & ~is_slow[nearest[:, 0], nearest[:, 1]]
             if step % PATIENCE == 0:
                 goes_on &= np.hypot(*((arrived - milestones[active]) / view.pixel).T) > STEP
                 milestones[active] = arrived

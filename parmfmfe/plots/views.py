@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import distance_transform_edt
 
 from parmfmfe.case.model import Unit
 from parmfmfe.plots.raster import Raster, crossings, rasterise
@@ -23,13 +21,17 @@ SOUNDINGS = 160
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """axes: the mesh's axes that run to the right and upwards. lower, upper, inches: (2,) each, along those."""
+    """axes: the mesh's axes that run to the right and upwards. lower, upper, inches: (2,) each, along those.
+
+    level: a slice's place on the third axis.
+    """
 
     title: str
     axes: tuple[int, int]
     lower: np.ndarray
     upper: np.ndarray
     inches: np.ndarray
+    level: float
     raster: Raster
 
     @property
@@ -85,14 +87,16 @@ def _view(
     stretch: np.ndarray,
     level: float = 0.0,
 ) -> View:
-    """The arrays have an entry for each of the mesh's axes. `level` is the slice's place on its third axis."""
+    """The arrays have an entry for each of the mesh's axes."""
     lattice = [np.array([level])] * len(lower)
     for axis in axes:
         lattice[axis] = _centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH))
     notes = [f"{'xyz'[axis]} stretched {stretch[axis]:,.0f} times" for axis in axes if stretch[axis] > 1]
     shown = list(axes)
     raster = rasterise(corners, lattice, axes)
-    return View(", ".join(filter(None, [title, *notes])), axes, lower[shown], upper[shown], inches[shown], raster)
+    return View(
+        ", ".join(filter(None, [title, *notes])), axes, lower[shown], upper[shown], inches[shown], level, raster
+    )
 
 
 def _slices(
@@ -107,7 +111,8 @@ def _slices(
     if focus is not None and (np.abs(focus - target[:2]) < 0.4 * (upper - lower)[:2]).all():
         target[:2] = focus
     centres = corners.mean(axis=1)
-    through = centres[np.argmin((((centres - target) / (upper - lower)) ** 2).sum(axis=1))]
+    misses = ((centres - target) / (upper - lower)) ** 2
+    through = np.append(centres[np.argmin(misses @ [1, 1, 1e-4]), :2], centres[np.argmin(misses @ [1, 1, 1]), 2])
 
     def cut(axes: tuple[int, int]) -> View:
         axis = 3 - sum(axes)
@@ -128,6 +133,9 @@ def _flatten(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.nd
 
     Returns None if that surface is nearly level as it is.
     """
+    from scipy.interpolate import RegularGridInterpolator
+    from scipy.ndimage import distance_transform_edt
+
     lattice = [_centres(least, most, SOUNDINGS) for least, most in zip(lower, upper, strict=True)]
     bottom, top = np.full((SOUNDINGS, SOUNDINGS), np.inf), np.full((SOUNDINGS, SOUNDINGS), -np.inf)
     for _, lines, enter, leave in crossings(corners, lattice, 2):
@@ -138,7 +146,7 @@ def _flatten(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.nd
         return None
     nearest = tuple(distance_transform_edt(~is_met, return_distances=False, return_indices=True))
     middle = (top[nearest] + bottom[nearest]) / 2
-    if np.ptp(middle[is_met]) < 0.5 * np.median((top - bottom)[is_met]):
+    if np.ptp(np.quantile(middle[is_met], [0.05, 0.95])) < 0.5 * np.median((top - bottom)[is_met]):
         return None
     flattened = corners.copy()
     surface = RegularGridInterpolator(lattice[:2], middle, bounds_error=False, fill_value=None)
