@@ -45,23 +45,23 @@ def deck(folder, text):
 
 
 @pytest.mark.parametrize("order", [1, 2])
-def test_layers_give_their_means(any_comm, order):
+def test_layers_give_their_means(order):
     layers, heights = np.array([3, 1e-9, 1e3, 0.2]), np.array([1, 0.5, 2, 0.25])
     axes = [[0, 1, 3], [0, 5, 6], np.r_[0, heights.cumsum()].tolist()]
     case = {"order": order, "mesh": {"axes": axes}, "medium": {"permeability": layers.repeat(4)}}
     along, across = np.average(layers, weights=heights), 1 / np.average(1 / layers, weights=heights)
-    np.testing.assert_allclose(upscaled(case, comm=any_comm).tensors[0], np.diag([along, along, across]), rtol=1e-6)
-    np.testing.assert_allclose(upscaled(case, "linear", comm=any_comm).along_axes[0, :2], along, rtol=1e-8)
+    np.testing.assert_allclose(upscaled(case).tensors[0], np.diag([along, along, across]), rtol=1e-6)
+    np.testing.assert_allclose(upscaled(case, "linear").along_axes[0, :2], along, rtol=1e-8)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("kind", ["unstructured", "mapped"])
-def test_a_constant_tensor_gives_itself_in_every_block(any_comm, dimension, kind):
+def test_a_constant_tensor_gives_itself_in_every_block(dimension, kind):
     mapped = {"cells": [5] * dimension, "map": ["x + 0.2*y^2 + 6e6", "y + 0.1*sin(3*x)", "z + 0.3*x*y"][:dimension]}
     mesh = mapped if kind == "mapped" else {"file": rough_mesh((5,) * dimension)}
     case = {"mesh": mesh, "medium": {"permeability": TENSORS[dimension]}}
     for counts in (None, (2, 3, 2)[:dimension]):
-        tensors = upscaled(case, "linear", counts, any_comm).tensors
+        tensors = upscaled(case, "linear", counts).tensors
         np.testing.assert_allclose(tensors, np.broadcast_to(TENSORS[dimension], tensors.shape), atol=1e-7)
 
 
