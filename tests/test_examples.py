@@ -16,7 +16,8 @@ PICTURES = {
 
 
 @pytest.mark.parametrize("name", example_names())
-def test_example_solves_and_plots(name, any_comm, common_path):
+def test_example_solves_and_plots(name, any_comm, common_path, monkeypatch):
+    monkeypatch.setattr("parmfmfe.plots.views.DOTS_PER_INCH", 40)
     summary = solve_into(common_path, name, any_comm)
     assert summary["solver"]["converged"]
     assert summary["mass_balance"] < 1e-8

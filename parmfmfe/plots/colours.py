@@ -11,8 +11,6 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-# Values that differ by less than this share are the same, up to the solver's tolerance.
-UNIFORM = 1e-9
 # A positive field that spans more than this factor may get a logarithmic scale, of at most the second.
 WIDE, WIDEST = 20.0, 1e12
 BANDS = 24
@@ -23,12 +21,14 @@ class Palette:
     """colours: one of matplotlib's maps, of which `part` is used.
 
     tails: the share of the pixels that may lie beyond each end of the scale, so that a peak at a well cannot fill it.
+    noise: values that differ by less than this share are the same.
     is_banded: the scale is linear, in steps that serve as contours. Otherwise it is logarithmic if the field is wide.
     """
 
     colours: str
     part: tuple[float, float] = (0.0, 1.0)
     tails: float = 0.0
+    noise: float = 1e-6
     is_banded: bool = False
 
 
@@ -38,7 +38,7 @@ def add_colour_bar(axes: Axes, images: list[np.ndarray], palette: Palette, label
     least, most = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     colours = ListedColormap(colormaps[palette.colours](np.linspace(*palette.part, 256)))
     options: dict[str, Any] = {}
-    if most - least <= UNIFORM * max(abs(least), abs(most)):
+    if most - least <= palette.noise * max(abs(least), abs(most)):
         scale = ScalarMappable(
             Normalize(most - (abs(most) or 1), most + (abs(most) or 1)), ListedColormap([colours(0.5)])
         )

@@ -19,7 +19,7 @@ from parmfmfe.plots.views import choose_views
 
 SOLUTION = "solution.vtkhdf"
 ROCK = Palette("viridis", (0.05, 0.97))
-PRESSURE = Palette("RdYlBu_r", (0.08, 0.92), tails=0.002, is_banded=True)
+PRESSURE = Palette("RdYlBu_r", (0.08, 0.92), tails=0.002, noise=1e-10, is_banded=True)
 SPEED = Palette("magma", (0.05, 1.0), tails=0.002)
 FLIGHT = Palette("YlGnBu_r", (0.03, 0.97), tails=0.01)
 ERROR = Palette("Reds", tails=0.001)
@@ -60,8 +60,8 @@ class Maps:
         yield word, self._pressure(word, pressures, velocities)
         speeds = [np.linalg.norm(image, axis=-1) for image in velocities]
         yield "speed", self._sheet(speeds, SPEED, f"Darcy speed{self.when}", "speed", self.run.units["velocity"])[0]
-        if "time_of_flight" in names:
-            yield "time_of_flight", self._flight()
+        if "time_of_flight" in names and np.isfinite(times := self.fields.of_cells("time_of_flight")[:, 0]).any():
+            yield "time_of_flight", self._flight(self._cell_images(times))
         if "energy_error" in names and self.run.estimate is not None:
             heading = f"estimated error of the velocity, {100 * self.run.estimate:.2g}% in all"
             images = self._cell_images(self.fields.of_cells("energy_error")[:, 0])
@@ -124,8 +124,7 @@ class Maps:
             overlays.draw_particles(axes, view, self.paths, self.length.scale, "#8e1f9e")
         return figure
 
-    def _flight(self) -> Figure:
-        images = self._cell_images(self.fields.of_cells("time_of_flight")[:, 0])
+    def _flight(self, images: list[np.ndarray]) -> Figure:
         heading = "time of flight and particle paths" if self.paths else "time of flight"
         figure, panels = self._sheet(images, FLIGHT, heading, "time of flight", self.run.units["time"])
         for axes, view in zip(panels, self.views, strict=True):

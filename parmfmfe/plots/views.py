@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.case.model import Unit
-from parmfmfe.plots.raster import Raster, crossings, rasterise
+from parmfmfe.plots.raster import Raster, cell_bounds, crossings, rasterise
 from parmfmfe.plots.style import DOTS_PER_INCH
 
 # In inches: the most room for a 2D mesh, and for the longest side of a 3D one.
@@ -111,21 +111,36 @@ def _slices(
     if focus is not None and (np.abs(focus - target[:2]) < 0.4 * (upper - lower)[:2]).all():
         target[:2] = focus
     centres = corners.mean(axis=1)
-    misses = ((centres - target) / (upper - lower)) ** 2
-    through = np.append(centres[np.argmin(misses @ [1, 1, 1e-4]), :2], centres[np.argmin(misses @ [1, 1, 1]), 2])
+    through = centres[np.argmin(((centres - target) / (upper - lower)) ** 2 @ [1, 1, 1e-4])]
 
-    def cut(axes: tuple[int, int]) -> View:
+    def cut(axes: tuple[int, int], level: float) -> View:
         axis = 3 - sum(axes)
         digits = max(0, 2 - int(np.floor(np.log10((upper - lower)[axis] / length.scale))))
-        title = f"{'xyz'[axis]} = {through[axis] / length.scale:.{digits}f} {length.name}".rstrip()
-        return _view(corners, title, axes, lower, upper, inches, stretch, through[axis])
+        title = f"{'xyz'[axis]} = {level / length.scale:.{digits}f} {length.name}".rstrip()
+        return _view(corners, title, axes, lower, upper, inches, stretch, level)
 
-    plan = None
-    if (flattened := _flatten(corners, lower, upper)) is not None:
-        heights = flattened[..., 2].mean(axis=1)
-        level = heights[np.argmin(np.abs(heights))]
-        plan = _view(flattened, "Halfway between top and bottom", (0, 1), lower, upper, inches, stretch, level)
-    return [plan or cut((0, 1)), cut((0, 2)), cut((1, 2))]
+    if (flattened := _flatten(corners, lower, upper)) is None:
+        plan = cut((0, 1), _plan_level(corners, lower, upper))
+    else:
+        level = _plan_level(flattened, lower, upper)
+        plan = _view(flattened, "Plan, following the dip", (0, 1), lower, upper, inches, stretch, level)
+    return [plan, cut((0, 2), through[1]), cut((1, 2), through[0])]
+
+
+def _plan_level(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+    """Return the z of the middle cells, or of others if the plane there misses much, as in an inactive layer."""
+    bottoms, tops = cell_bounds(corners[..., 2])
+    levels = np.quantile(corners[..., 2].mean(axis=1), [0.5, 0.6, 0.4, 0.7, 0.3, 0.8, 0.2], method="higher")
+    plane = [_centres(lower[axis], upper[axis], SOUNDINGS // 4) for axis in (0, 1)]
+    covered = np.array(
+        [
+            (
+                rasterise(corners[(bottoms <= level) & (level <= tops)], [*plane, np.array([level])], (0, 1)).cells >= 0
+            ).sum()
+            for level in levels
+        ]
+    )
+    return levels[np.argmax(covered >= 0.7 * covered.max())]
 
 
 def _flatten(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:

@@ -51,7 +51,11 @@ def test_every_pixel_has_the_value_at_its_centre(shape, tmp_path):
 
 
 def test_plan_of_a_dome_stays_in_its_middle_layer(tmp_path):
-    mesh = {"cells": [20, 20, 3], "size": [1000, 1000, 9], "map": ["x + 5e5", "y + 6e6", "z + 60*sin(x/300)*sin(y/300)"]}
+    mesh = {
+        "cells": [20, 20, 3],
+        "size": [1000, 1000, 9],
+        "map": ["x + 5e5", "y + 6e6", "z + 60*sin(x/300)*sin(y/300)"],
+    }
     fields, (plan, section, _) = solved(tmp_path, mesh=mesh, boundary=LEFT_TO_RIGHT)
     assert set(np.unique(plan.raster.cells // 400)) == {1}
     assert "z stretched 5 times" in section.title
@@ -60,6 +64,13 @@ def test_plan_of_a_dome_stays_in_its_middle_layer(tmp_path):
     np.testing.assert_allclose(inside.sum(axis=0) * section.pixel[1], 9, atol=section.pixel[1])
     found = positions(fields.corners[section.raster.cells[inside]], section.raster.reference[inside][:, None])
     np.testing.assert_allclose(found[:, 0, 1], section.level, rtol=0, atol=1e-4)
+
+
+def test_plan_avoids_a_missing_layer(tmp_path):
+    points, cells = rough_grid((4, 4, 3), roughness=0)
+    mesh = as_meshio(points, np.delete(cells, range(17, 32), axis=0))  # One cell is left of the middle layer.
+    _, (plan, _, _) = solved(tmp_path, mesh=mesh, boundary=LEFT_TO_RIGHT)
+    assert (plan.raster.cells >= 0).all()
 
 
 def test_streamlines_keep_the_stream_function_and_run_downstream(tmp_path):
