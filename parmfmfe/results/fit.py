@@ -1,73 +1,91 @@
 """The kernel of the postprocessing: in each cell, the polynomial whose gradient is nearest to a given field."""
 
+from functools import cache
+
 import numpy as np
 
 from parmfmfe.darcy.blocks import aligned_zeros
-from parmfmfe.darcy.compiled import kernel
-from parmfmfe.darcy.lanes import LANES, load, reciprocal, spread, store, zeros
+from parmfmfe.darcy.compiled import Kernel
+from parmfmfe.darcy.lanes import LANES, contract, load, reciprocal, store, zeros
 from parmfmfe.element.polynomials import kronecker, legendre_line
 from parmfmfe.element.quadrature import Rule, lattice
 
+# Along the last axis a term has the table 0, 2 or 3: a slope on neither polynomial, on the first, or on both.
+LAST_KINDS = 3
 
-@kernel("void(f8[:, :, ::1], f8[:, :, ::1], i8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1])")
-def fit_kernel(
-    metric: np.ndarray,
-    tables: np.ndarray,
-    kinds: np.ndarray,
-    places: np.ndarray,
-    work: np.ndarray,
-    half: np.ndarray,
-    factor: np.ndarray,
-    modes: np.ndarray,
-) -> None:
-    """Sum each cell's stiffness matrix an axis at a time, and solve with it, LANES cells at once.
 
-    metric: (batches, terms, points * LANES). kinds: (terms, d), the table that each term uses along each axis.
-    tables: (4, pairs, points along an axis), products of two polynomials or their slopes.
-    places: entry (i, j) of the matrix is half[places[i] * degree + places[j]] plus the same for (j, i).
-    modes: (batches, unknowns * LANES), the right-hand sides on entry and the solutions on return.
-    """
-    pairs, line, count = tables.shape[1], tables.shape[2], places.size
-    for batch in range(metric.shape[0]):
-        for term in range(kinds.shape[0]):
-            source, outer, inner = metric[batch, term], metric.shape[2] // LANES // line, LANES
-            for axis in range(kinds.shape[1]):
-                is_last = axis == kinds.shape[1] - 1
-                target = half if is_last else work[axis * work.size // 2 :]
-                table = tables[kinds[term, axis]]
-                for o in range(outer):
-                    for pair in range(pairs):
-                        for i in range(0, inner, LANES):
-                            at = (o * pairs + pair) * inner + i
-                            total = load(target, at) if is_last and term else zeros()
-                            for point in range(line):
-                                total = total + spread(table[pair, point]) * load(
-                                    source, (o * line + point) * inner + i
-                                )
-                            store(target, at, total)
-                source, outer, inner = target, outer // line, inner * pairs
+@cache
+def fit_kernel(dimension: int, degree: int) -> Kernel:
+    """Return the kernel that sums each cell's stiffness matrix an axis at a time, and solves, LANES cells at once."""
+    line, pairs, last = degree + 1, (degree + 1) ** 2, dimension - 1
+    count, slab, columns = line**dimension - 1, pairs**last, LAST_KINDS * line
+    # Places in `work`: two stages, the sums that await the last axis, half the matrix, and its factor.
+    stage = LANES * line * slab
+    sums = 2 * stage
+    half = sums + LAST_KINDS * stage
+    factor = half + LANES * pairs * slab
 
-        # L D L^T, a row at a time, with 1 / D on the diagonal. `work` holds the row times D.
-        right = modes[batch]
-        for i in range(count):
-            row = LANES * (i * (i + 1) // 2)
-            solved = load(right, LANES * i)
-            for j in range(i + 1):
-                other = LANES * (j * (j + 1) // 2)
-                value = load(half, places[i] * line + places[j]) + load(half, places[j] * line + places[i])
-                for n in range(0, LANES * j, LANES):
-                    value = value - load(work, n) * load(factor, other + n)
-                if j < i:
-                    store(work, LANES * j, value)
-                    value = value * load(factor, other + LANES * j)
-                    solved = solved - value * load(right, LANES * j)
-                store(factor, row + LANES * j, value if j < i else reciprocal(value))
-            store(right, LANES * i, solved)
-        for i in range(count - 1, -1, -1):
-            value = load(right, LANES * i) * load(factor, LANES * (i * (i + 3) // 2))
-            for j in range(i + 1, count):
-                value = value - load(factor, LANES * (j * (j + 1) // 2 + i)) * load(right, LANES * j)
-            store(right, LANES * i, value)
+    def fit(
+        metric: np.ndarray,
+        tables: np.ndarray,
+        last_table: np.ndarray,
+        kinds: np.ndarray,
+        places: np.ndarray,
+        work: np.ndarray,
+        modes: np.ndarray,
+    ) -> None:
+        """metric: (batches, terms, points * LANES). kinds: (terms, d), the table that each term uses along each axis.
+
+        tables: (4, pairs * line), products of two polynomials or their slopes at the points of an axis.
+        last_table: (pairs * columns,), those that the last axis needs, side by side.
+        places: entry (i, j) of the matrix is half[places[i] * line + places[j]] plus the same for (j, i).
+        modes: (batches, unknowns * LANES), the right-hand sides on entry and the solutions on return.
+        """
+        for batch in range(metric.shape[0]):
+            for i in range(sums, half, LANES):
+                store(work, i, zeros())
+            for term in range(kinds.shape[0]):
+                for i in range(0, metric.shape[2], LANES):
+                    store(work, i, load(metric[batch, term], i))
+                source, outer, inner = 0, line**last, 1
+                for axis in range(last):
+                    contract(work, source, stage - source, tables[kinds[term, axis]], pairs, line, outer, inner)
+                    source, outer, inner = stage - source, outer // line, inner * pairs
+                target = sums + stage * max(kinds[term, last] - 1, 0)
+                for i in range(0, stage, LANES):
+                    store(work, target + i, load(work, target + i) + load(work, source + i))
+            for i in range(line):  # A few rows at a time, or the unrolled code would take long to compile.
+                contract(work, sums, half + i * stage, last_table[i * line * columns :], line, columns, 1, slab)
+
+            # L D L^T, a row at a time, with 1 / D on the diagonal. The first stage holds the row times D.
+            right = modes[batch]
+            for i in range(count):
+                row = factor + LANES * (i * (i + 1) // 2)
+                solved = load(right, LANES * i)
+                for j in range(i + 1):
+                    other = factor + LANES * (j * (j + 1) // 2)
+                    value = load(work, half + places[i] * line + places[j])
+                    second = load(work, half + places[j] * line + places[i])  # Two sums, which need not wait in turn.
+                    for n in range(0, LANES * (j - 1), 2 * LANES):
+                        value = value - load(work, n) * load(work, other + n)
+                        second = second - load(work, n + LANES) * load(work, other + n + LANES)
+                    if j % 2:
+                        value = value - load(work, LANES * (j - 1)) * load(work, other + LANES * (j - 1))
+                    value = value + second
+                    if j < i:
+                        store(work, LANES * j, value)
+                        value = value * load(work, other + LANES * j)
+                        solved = solved - value * load(right, LANES * j)
+                    store(work, row + LANES * j, value if j < i else reciprocal(value))
+                store(right, LANES * i, solved)
+            for i in range(count - 1, -1, -1):
+                value = load(right, LANES * i) * load(work, factor + LANES * (i * (i + 3) // 2))
+                for j in range(i + 1, count):
+                    value = value - load(work, factor + LANES * (j * (j + 1) // 2 + i)) * load(right, LANES * j)
+                store(right, LANES * i, value)
+
+    signature = "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], i8[::1], f8[::1], f8[:, ::1])"
+    return Kernel(fit, signature, f"_{dimension}_{degree}")
 
 
 def _in_lanes(values: np.ndarray) -> np.ndarray:
@@ -88,13 +106,14 @@ class GradientFit:
         bases = [legendre_line(degree, rule.line, derivative).T for derivative in (False, True)]
         self._terms = [(a, b) for a in range(dimension) for b in range(a + 1)]
         size = LANES * line ** (2 * dimension)
+        tables = np.array([(one[:, None] * other).reshape(-1, line) for one in bases for other in bases])
+        self._kernel = fit_kernel(dimension, degree)
         self._arguments = (
-            np.array([(one[:, None] * other).reshape(-1, line) for one in bases for other in bases]).copy(),
+            tables.reshape(len(tables), -1).copy(),
+            np.hstack(list(tables[[0, 2, 3]])).ravel(),
             np.array([[2 * (a == axis) + (b == axis) for axis in range(dimension)] for a, b in self._terms]),
             LANES * lattice(np.arange(line), dimension)[1:] @ line ** (2 * np.arange(dimension)),
-            aligned_zeros(2 * size // line),
-            aligned_zeros(size),
-            aligned_zeros(size // 2),
+            aligned_zeros((2 + LAST_KINDS) * size // line + size + size // 2),
         )
         # Along one axis, the polynomials that are orthonormal, and whose slopes are orthogonal. The constant is first.
         weights = rule.weights.reshape(-1, line).sum(axis=0)
@@ -116,5 +135,5 @@ class GradientFit:
         weights = np.broadcast_to(np.reshape(weights, (-1, 1)), terms.shape[2:])
         for term, (a, b) in enumerate(self._terms):
             np.multiply(_in_lanes(metric[..., a, b]), weights / (1 + (a == b)), out=terms[:, term])
-        fit_kernel(terms.reshape(*terms.shape[:2], -1), *self._arguments, modes.reshape(len(modes), -1))
+        self._kernel(terms.reshape(*terms.shape[:2], -1), *self._arguments, modes.reshape(len(modes), -1))
         return modes.swapaxes(1, 2).reshape(-1, right.shape[1])[: len(right)]

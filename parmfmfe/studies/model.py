@@ -25,7 +25,13 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
     if backend() == "embedded":
         importlib.import_module("parmfmfe.solvers.embedded")
     message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
-    kernels = [*kernels_for(dimension, order), *SMOOTHER_KERNELS, fit_kernel, point_kernel(dimension), facing_kernel]
+    kernels = [
+        *kernels_for(dimension, order),
+        *SMOOTHER_KERNELS,
+        fit_kernel(dimension, order),
+        point_kernel(dimension),
+        facing_kernel,
+    ]
     load_kernels(comm, kernels, lambda: progress.show(message))
 
 
