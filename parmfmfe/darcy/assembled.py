@@ -1,4 +1,4 @@
-"""S as a sparse matrix: the plain twin of the operator, and a preconditioning matrix where nothing cheaper will do."""
+"""S as a sparse matrix: the plain twin of the operator, and at order 1 the full subgrid matrix."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -7,7 +7,6 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.blocks import BlockBuilder
 from parmfmfe.darcy.boundaries import Boundaries, FaceValues
-from parmfmfe.darcy.completion import complete_wells
 from parmfmfe.darcy.exact import derive_exact
 from parmfmfe.darcy.fields import Piecewise
 from parmfmfe.darcy.grid import Grid
@@ -16,7 +15,8 @@ from parmfmfe.darcy.outer_faces import find_outer_faces
 from parmfmfe.darcy.parts import find_parts
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.darcy.subgrid import SubgridBuilder
-from parmfmfe.darcy.wells import Wells
+from parmfmfe.darcy.wells.completion import complete_wells
+from parmfmfe.darcy.wells.equations import Wells
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import Rule, choose_rules, gauss
 

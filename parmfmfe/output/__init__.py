@@ -1,1 +1,1 @@
-"""The files of a result: fields, summaries, tables and plots."""
+"""The files of a result: fields, summaries and tables."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parmfmfe.darcy.system import DarcySystem
-from parmfmfe.darcy.well_paths import SNAP
+from parmfmfe.darcy.wells.paths import SNAP
 from parmfmfe.element.geometry import jacobians, reference_coordinates
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial import Delaunay
 
 from parmfmfe.case.load import load_case
-from parmfmfe.darcy.well_paths import cut_wells, find_contacts
+from parmfmfe.darcy.wells.paths import cut_wells, find_contacts
 from parmfmfe.element.geometry import reference_coordinates
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.communicator import Communicator

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.darcy.rock import Rock
-from parmfmfe.darcy.well_paths import Contacts, Pieces
-from parmfmfe.darcy.well_radius import block_radius, grid_correction, isotropic_maps, mean_distance, mirrored_covariance
+from parmfmfe.darcy.wells.paths import Contacts, Pieces
+from parmfmfe.darcy.wells.radius import (
+    block_radius,
+    grid_correction,
+    isotropic_maps,
+    mean_distance,
+    mirrored_covariance,
+)
 from parmfmfe.element.geometry import jacobians, positions
 from parmfmfe.element.quadrature import Rule
 from parmfmfe.mesh.distributed import Mesh

@@ -6,9 +6,9 @@ parallel prisms, and their cross-section enters by its equivalent radius, as in 
 
 import numpy as np
 
-from parmfmfe.darcy.well_paths import planes_across
-from parmfmfe.darcy.well_radius import block_radius, grid_correction
-from parmfmfe.darcy.well_sections import Surroundings
+from parmfmfe.darcy.wells.paths import planes_across
+from parmfmfe.darcy.wells.radius import block_radius, grid_correction
+from parmfmfe.darcy.wells.sections import Surroundings
 from parmfmfe.element.geometry import corner_points, jacobians
 from parmfmfe.element.matrices import squared_lengths, transform
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from parmfmfe.darcy.rock import Rock
-from parmfmfe.darcy.well_paths import Contacts, Pieces, cut_wells, find_contacts
-from parmfmfe.darcy.well_sections import Surroundings, look_along
-from parmfmfe.darcy.well_stairs import stair_factors
-from parmfmfe.darcy.wells import Connections
+from parmfmfe.darcy.wells.equations import Connections
+from parmfmfe.darcy.wells.paths import Contacts, Pieces, cut_wells, find_contacts
+from parmfmfe.darcy.wells.sections import Surroundings, look_along
+from parmfmfe.darcy.wells.stairs import stair_factors
 from parmfmfe.element.element import Element
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
