@@ -14,9 +14,8 @@ from parmfmfe.solvers.linear import Apply, Monitor
 from parmfmfe.solvers.smoother import Smoother
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
-GAMG_EVEN = {
-    "pc_gamg_aggressive_coarsening": "1",
-}
+# Aggressive coarsening would let the iterations grow with the mesh.
+GAMG_EVEN = {"pc_gamg_aggressive_coarsening": "0"}
 # Plain aggregates along strong couplings cost little and work on any rock. They need a W-cycle to scale.
 GAMG_ROBUST = {
     "pc_gamg_agg_nsmooths": "0",
