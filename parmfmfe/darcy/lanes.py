@@ -9,14 +9,16 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 _FUSABLE = ("contract",)
+# Callers leave out an intrinsic's first argument, which numba's own annotations do not know.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):

@@ -9,6 +9,7 @@ An unknown of a block is the flow out of one cell's slot. If a second cell share
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -160,7 +161,7 @@ def _share_rooms(tile_batches: np.ndarray, done_tile: np.ndarray) -> np.ndarray:
     rooms = np.empty(len(done_tile), np.int64)
     free: list[int] = []
     count = 0
-    for tile, (first, last) in enumerate(zip(tile_batches, tile_batches[1:], strict=False)):
+    for tile, (first, last) in enumerate(pairwise(tile_batches)):
         lacking = max(0, last - first - len(free))
         free[:0] = range(count, count + lacking)
         count += lacking

@@ -96,7 +96,7 @@ class DarcySystem:
         return moments
 
     def outflows(self, velocity: np.ndarray) -> np.ndarray:
-        """Return the flow out through each of the `outer` faces that this rank owns, which come first. Not collective."""
+        """Return the flow out through the `outer` faces of owned cells, which come first. Not collective."""
         cells, faces = (
             each[: np.searchsorted(self.outer.cells, self.mesh.owned)] for each in (self.outer.cells, self.outer.faces)
         )

@@ -43,7 +43,7 @@ class ContinuousPressure:
         self.system = system = solution.system
         element = system.element
         to_nodes = legendre_basis(element.order, element.lobatto.points).T
-        self.broken = system.mesh.halo.extend(solution.pressure_modes @ to_nodes)
+        self.broken = system.mesh.halo.extend(solution.pressure_modes() @ to_nodes)
         # Every node of an owned cell has a block of its own. The others fall together, at 0, and are never read.
         self._nodes = system.grid.layout.node_block + 1
         self._part_touching_cells()

@@ -32,7 +32,7 @@ def well_readings(system: DarcySystem, flow: Flow) -> dict[str, dict[str, float]
 
 
 def sample(solution: Solution, located: Located, count: int) -> np.ndarray:
-    """Return, on every rank, the pressure and then the velocity at `count` located points: (count, 1 + d). Collective."""
+    """Return, on every rank, the pressure and the velocity at `count` located points: (count, 1 + d). Collective."""
     system = solution.system
     values = np.zeros((count, 1 + system.mesh.dimension))
     with system.comm.together():

@@ -1,7 +1,7 @@
 """The velocity and the postprocessed pressure of a solved flow, at any point of an owned cell."""
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -22,7 +22,7 @@ LOPSIDED = 300.0
 
 
 class Solution:
-    """Evaluates a flow. Nothing here is collective.
+    """Evaluates a flow. Only `postprocess` is collective.
 
     `cells` are owned cells, and `reference` is (points, d), the same in each, or (cells, points, d).
     """
@@ -30,6 +30,8 @@ class Solution:
     def __init__(self, system: DarcySystem, flow: Flow) -> None:
         self.system = system
         self.flow = flow
+        self._modes = np.empty((system.mesh.owned, system.element.node_count))
+        self._has_modes = np.zeros(system.mesh.owned, bool)
         self._tables: dict[tuple[str, bytes], np.ndarray] = {}
 
     def _table(self, name: str, reference: np.ndarray, make: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -59,11 +61,12 @@ class Solution:
 
     def pressure(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return the postprocessed pressure, (cells, points)."""
-        order, modes = self.system.element.order, self.pressure_modes[cells]
-        if reference.ndim == 3:
-            unknown = np.einsum("cpm,cm->cp", _basis_in_each(order, reference), modes)
+        order = self.system.element.order
+        if reference.ndim == 3:  # A few probes, in each step of a transient run, need no other cells.
+            unknown = np.einsum("cpm,cm->cp", _basis_in_each(order, reference), self.pressure_modes(cells))
         else:
-            unknown = modes @ self._table("pressure", reference, lambda points: legendre_basis(order, points).T)
+            basis = self._table("pressure", reference, lambda points: legendre_basis(order, points).T)
+            unknown = self.pressure_modes()[cells] @ basis
         return unknown + self.system.hydrostatic(cells, reference)
 
     def cells_by_rule(self) -> list[tuple[np.ndarray, Rule]]:
@@ -75,13 +78,21 @@ class Solution:
         groups = ((~is_lopsided, gauss(element.order + 1, element.dimension)), (is_lopsided, element.lobatto))
         return [(np.flatnonzero(chosen), rule) for chosen, rule in groups if chosen.any()]
 
-    @cached_property
-    def pressure_modes(self) -> np.ndarray:
-        """The system's unknown, postprocessed, in Legendre polynomials of degree k: (owned, (k+1)^d)."""
-        modes = np.empty((self.system.mesh.owned, self.system.element.node_count))
-        for cells, rule in self.cells_by_rule():
-            self._postprocess(cells, rule, modes)
-        return modes
+    def pressure_modes(self, cells: Cells = slice(None)) -> np.ndarray:
+        """Return the system's unknown, postprocessed, in Legendre polynomials of degree k: (cells, (k+1)^d)."""
+        if not self._has_modes[cells].all():
+            is_wanted = np.zeros_like(self._has_modes)
+            is_wanted[cells] = ~self._has_modes[cells]
+            for members, rule in self.cells_by_rule():
+                if is_wanted[members].any():
+                    self._postprocess(members[is_wanted[members]], rule, self._modes)
+            self._has_modes |= is_wanted
+        return self._modes[cells]
+
+    def postprocess(self) -> None:
+        """Postprocess every cell now, where a fault in the rock can reach all ranks. Collective."""
+        with self.system.comm.together():
+            self.pressure_modes()
 
     def _postprocess(self, members: np.ndarray, rule: Rule, modes: np.ndarray) -> None:
         """Solve (grad p*, grad q) = -(viscosity K^-1 u, grad q) in some cells, with the mean of p* that of p.

@@ -16,6 +16,7 @@ def run_case(system: DarcySystem, progress: Progress, folder: Path | None = None
         from parmfmfe.studies.transport import TransportStudy
 
         transport = TransportStudy(system, progress)
+    outcome: Outcome
     if case.time:
         from parmfmfe.studies.transient import run_transient
 

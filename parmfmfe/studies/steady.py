@@ -23,8 +23,7 @@ def run_steady(system: DarcySystem, progress: Progress) -> Outcome:
     solution = solve_flow(system, progress)
     progress.phase("errors")
     progress.status("postprocessing")
-    with system.comm.together():
-        solution.pressure_modes  # noqa: B018  # A fault in the rock must reach all ranks, so it is met here.
+    solution.postprocess()
     outcome = Outcome(solution, model_entries(system) | flow_entries(solution, probes))
     if system.exact:
         outcome.summary["errors"] = error_norms(solution)
