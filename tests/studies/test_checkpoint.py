@@ -12,7 +12,7 @@ import tomli_w
 
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
 from parmfmfe.progress import Progress
-from parmfmfe.studies import recorder
+from parmfmfe.studies.transient import recorder
 from tests.support.launch import finish, run_parmfmfe, start_python
 from tests.support.transient import read_history, read_series, run
 

@@ -8,7 +8,7 @@ from parmfmfe.case.load import load_case
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.lagrange import lagrange_points
 from parmfmfe.progress import Progress
-from parmfmfe.studies.schedule import Breaks, step_end
+from parmfmfe.studies.transient.schedule import Breaks, step_end
 from tests.support.transient import history_of, run
 
 DAY = 86400.0

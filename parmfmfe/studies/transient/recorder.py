@@ -14,10 +14,10 @@ from parmfmfe.output.outcome import Outcome, rock_data
 from parmfmfe.output.series import Series
 from parmfmfe.progress import Progress
 from parmfmfe.results.solution import Solution
-from parmfmfe.studies.checkpoint import Checkpoint, CheckpointFile
-from parmfmfe.studies.fingerprint import Fingerprint
-from parmfmfe.studies.schedule import step_end
-from parmfmfe.studies.stepping import State
+from parmfmfe.studies.transient.checkpoint import Checkpoint, CheckpointFile
+from parmfmfe.studies.transient.fingerprint import Fingerprint
+from parmfmfe.studies.transient.schedule import step_end
+from parmfmfe.studies.transient.stepping import State
 
 # Seconds between checkpoints, unless the case gives a number of steps.
 CHECKPOINT_INTERVAL = 180.0

@@ -15,11 +15,11 @@ from parmfmfe.results.errors import error_norms
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.studies.fingerprint import take_fingerprint
-from parmfmfe.studies.initial import centre_levels, find_capacity, given_pressure, initial_unknown
-from parmfmfe.studies.recorder import Recorder
-from parmfmfe.studies.schedule import step_end
-from parmfmfe.studies.stepping import State, Step, Stepper
+from parmfmfe.studies.transient.fingerprint import take_fingerprint
+from parmfmfe.studies.transient.initial import centre_levels, find_capacity, given_pressure, initial_unknown
+from parmfmfe.studies.transient.recorder import Recorder
+from parmfmfe.studies.transient.schedule import step_end
+from parmfmfe.studies.transient.stepping import State, Step, Stepper
 
 # What the entries of a state's `rates` and `volumes` are called.
 _BUDGET = ("storage", "sources", "wells", "outflow")
@@ -110,8 +110,7 @@ def run_transient(
             state, solution = _march(stepper, state, history, probes, recorder, step_progress)
 
     progress.phase("errors")
-    with system.comm.together():
-        solution.pressure_modes  # noqa: B018  # A fault in the rock must reach all ranks, so it is met here.
+    solution.postprocess()
     columns = history.columns()
     summary = model_entries(system) | {"time": stepper.time.end, "steps": state.step}
     summary |= flow_entries(solution, probes) | _budget(state)

@@ -14,8 +14,8 @@ from parmfmfe.parallel.exchange import fetch_rows
 from parmfmfe.parallel.files import staging
 from parmfmfe.parallel.shared_hdf5 import shared_file
 from parmfmfe.parallel.stored import open_stored, read_attributes
-from parmfmfe.studies.fingerprint import Fingerprint, differs
-from parmfmfe.studies.stepping import State
+from parmfmfe.studies.transient.fingerprint import Fingerprint, differs
+from parmfmfe.studies.transient.stepping import State
 
 FORMAT = "parmfmfe checkpoint"
 FORMAT_VERSION = 1

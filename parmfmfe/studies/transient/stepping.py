@@ -12,7 +12,7 @@ import numpy as np
 
 from parmfmfe.darcy.system import Forcing
 from parmfmfe.solvers.flow import Flow, FlowSolver
-from parmfmfe.studies.schedule import Breaks, step_end
+from parmfmfe.studies.transient.schedule import Breaks, step_end
 
 DIAGONAL = 1 - math.sqrt(0.5)
 # For each stage, its time as a share of the step, and the weights of the old slope and of the stages before.

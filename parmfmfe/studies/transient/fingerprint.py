@@ -9,7 +9,7 @@ from parmfmfe.case.expression import Expression
 from parmfmfe.case.tree import operands_first
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.system import DarcySystem
-from parmfmfe.studies.schedule import driving_formulas
+from parmfmfe.studies.transient.schedule import driving_formulas
 
 # Another partition or processor may change a number by this share of itself, plus this share of the largest.
 _OF_ITSELF, _OF_LARGEST = 1e-11, 1e-14
