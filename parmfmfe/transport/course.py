@@ -5,7 +5,7 @@ import numpy as np
 from parmfmfe.element.element import Element
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.results.solution import Solution
-from parmfmfe.transport import tracking
+from parmfmfe.transport import crossing, tracking
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.well_axes import find_well_axes
 
@@ -61,7 +61,7 @@ class Course:
 
         rates = sign * flow.connection_rates[links.connection] * links.weights.sum(axis=1)
         entries = np.lexsort((links.connection, links.cell))
-        entries = entries[np.abs(rates[entries]) > tracking.REST * currents.leaving[links.cell[entries]]]
+        entries = entries[np.abs(rates[entries]) > crossing.REST * currents.leaving[links.cell[entries]]]
         self.well_of = links.well[links.connection[entries]]
         self._arrays = (
             velocity,
@@ -76,7 +76,7 @@ class Course:
             np.ascontiguousarray(mesh.cells.number),
             np.stack([line, 1 / (line[:, None] - line + np.eye(len(line))).prod(axis=1)]),
             np.empty((3, len(line) + 1)),
-            np.empty((tracking.WORK_ROWS, d + 1)),
+            np.empty((crossing.WORK_ROWS, d + 1)),
         )
 
     def advance(self, particles: np.ndarray, states: np.ndarray, max_time: float, path: np.ndarray) -> int:

@@ -14,12 +14,12 @@ from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import locate
 from parmfmfe.parallel.exchange import Route
 from parmfmfe.results.solution import Solution
-from parmfmfe.transport import tracking
+from parmfmfe.transport import crossing
 from parmfmfe.transport.course import Course
+from parmfmfe.transport.crossing import CELL, DETAIL, NUMBER, POINTS, STATUS
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.pores import pore_density
-from parmfmfe.transport.tracking import CELL, DETAIL, NUMBER, POINTS, STATUS
 
 PATH_ROWS = 2**16
 
@@ -66,11 +66,11 @@ class Particles:
     def _release(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole numbers and the states of the particles that start on this rank."""
         located = self.located
-        particles = np.zeros((len(located.rows), tracking.COLUMNS), np.int64)
+        particles = np.zeros((len(located.rows), crossing.COLUMNS), np.int64)
         particles[:, NUMBER], particles[:, CELL] = located.rows, located.cells
         # There is no water to follow inside a cell without pores. One on its face belongs to the neighbour as much.
-        is_inside = (np.abs(located.reference - 0.5) < 0.5 - tracking.GRAZE).all(axis=1)
-        particles[is_inside & ~self.pores[located.cells].any(axis=1), STATUS] = tracking.NO_PORES
+        is_inside = (np.abs(located.reference - 0.5) < 0.5 - crossing.GRAZE).all(axis=1)
+        particles[is_inside & ~self.pores[located.cells].any(axis=1), STATUS] = crossing.NO_PORES
         return particles, np.column_stack([located.reference, np.zeros(len(particles))])
 
     def _positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class Particles:
         while True:
             while used := course.advance(particles, states, self.settings.max_time or np.inf, path):
                 rows.append(path[:used].copy())
-            leaving = particles[:, STATUS] == tracking.MOVING
+            leaving = particles[:, STATUS] == crossing.MOVING
             ended.append(particles[~leaving])
             end_states.append(states[~leaving])
             if not comm.any(leaving.any()):
@@ -102,15 +102,15 @@ class Particles:
     def _exits(self, course: Course, particles: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return how each of the particles ended, as a position in a list of names."""
         reasons = {
-            tracking.STAGNANT: "stagnant",
-            tracking.SINK: "sink" if self.settings.direction == "forward" else "source",
-            tracking.MAX_TIME: "max_time",
-            tracking.EDDY: "eddy",
-            tracking.NO_PORES: "zero porosity",
+            crossing.STAGNANT: "stagnant",
+            crossing.SINK: "sink" if self.settings.direction == "forward" else "source",
+            crossing.MAX_TIME: "max_time",
+            crossing.EDDY: "eddy",
+            crossing.NO_PORES: "zero porosity",
         }
         wells, status, detail = self.system.wells.wells, particles[:, STATUS], particles[:, DETAIL]
         exits = np.searchsorted(list(reasons), status)
-        at_well, at_boundary = status == tracking.WELL, status == tracking.BOUNDARY
+        at_well, at_boundary = status == crossing.WELL, status == crossing.BOUNDARY
         exits[at_well] = len(reasons) + course.well_of[detail[at_well]]
         openings = self.openings.of_face[particles[at_boundary, CELL], detail[at_boundary]]
         exits[at_boundary] = len(reasons) + len(wells) + openings

@@ -1,0 +1,233 @@
+"""The parts of the tracking kernel that move a particle across one cell.
+
+A particle's state is its reference coordinates and then its time. Both advance with a parameter s:
+d(xi)/ds is the reference velocity and dt/ds the pore density, so that zero porosity is no special case.
+
+The flow spreads a well's rate q over its cell. The field q r (1 - 1 / rho^2) / 2 gathers it at the well again, where
+r points away from the well and rho is r as a share of the way to the cell's faces. It crosses no face, and its
+divergence cancels the spread rate. So a well takes just the streamlines that carry its rate, be it strong or weak.
+"""
+
+import numpy as np
+from numba.extending import register_jitable
+
+# The columns of a particle's whole numbers. CELL is local. DETAIL is a face at a BOUNDARY, and an entry at a WELL.
+# The last three find loops: MARK is the global number of the cell in which CROSSINGS was last a power of 2.
+NUMBER, CELL, STATUS, DETAIL, POINTS, HOPS, CROSSINGS, MARK, RETURNS = range(9)
+COLUMNS = 9
+MOVING, BOUNDARY, WELL, STAGNANT, SINK, MAX_TIME, EDDY, NO_PORES = range(8)
+
+# The error of one step, as a share of the cell.
+TOLERANCE = 1e-9
+# A particle that passes a face by less than this share of the cell slides along it.
+GRAZE = 1e-8
+# It is at rest when its speed is this share of the greatest in its cell, and at a well when rho is this small.
+REST = 1e-8
+ARRIVAL = 1e-7
+# It is in an eddy after this many steps in one cell.
+MAX_STEPS = 2000
+# A path gets a point at each face, and whenever the particle has moved this share of a cell.
+SPACING = 0.2
+
+# Dormand and Prince's pair of orders 5 and 4: the stages, the error, and the highest term of the interpolant.
+_STAGES = np.array(
+    [
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_BULGE = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945]) / np.array(
+    [11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423]
+)
+# The rows of the work array that follow the seven slopes.
+STATE, TRIAL, LOWER, UPPER, PLOTTED, _CURVE = range(7, 13)
+WORK_ROWS = _CURVE + 5
+
+inlined = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
+
+
+@inlined
+def _gauge(d: int, point: np.ndarray, place: np.ndarray) -> float:
+    """Return rho for a well at `place`."""
+    rho = 0.0
+    for axis in range(d):
+        offset = point[axis] - place[axis]
+        if offset > 0 and place[axis] < 1:
+            rho = max(rho, offset / (1 - place[axis]))
+        elif offset < 0 and place[axis] > 0:
+            rho = max(rho, -offset / place[axis])
+    return rho
+
+
+@inlined
+def _slope(d: int, line: int, cell: tuple, point: np.ndarray, slope: np.ndarray) -> None:
+    """Find the state's derivative by s, in a `cell` as the kernel packs it."""
+    velocity, bubbles, pores, wells, nodes, basis = cell
+    for axis in range(d):
+        # As products, the Lagrange functions are exactly 0 at the other nodes, so that closed faces stay closed.
+        product = 1.0
+        for i in range(line):
+            basis[axis, i] = product * nodes[1, i]
+            product *= point[axis] - nodes[0, i]
+        basis[axis, line] = product
+        product = 1.0
+        for i in range(line - 1, -1, -1):
+            basis[axis, i] *= product
+            product *= point[axis] - nodes[0, i]
+    u = v = w = density = bubble_u = bubble_v = bubble_w = 0.0
+    for k in range(line if d == 3 else 1):
+        along_z = basis[2, k] if d == 3 else 1.0
+        for j in range(line):
+            row = along_z * basis[1, j]
+            bubble_u += row * bubbles[0, k * line + j]
+            bubble_v += along_z * basis[0, j] * bubbles[1, k * line + j]
+            if d == 3:
+                bubble_w += basis[1, k] * basis[0, j] * bubbles[2, k * line + j]
+            for i in range(line):
+                node, weight = (k * line + j) * line + i, row * basis[0, i]
+                u += weight * velocity[0, node]
+                v += weight * velocity[1, node]
+                if d == 3:
+                    w += weight * velocity[2, node]
+                density += weight * pores[node]
+    slope[0], slope[1] = u + basis[0, line] * bubble_u, v + basis[1, line] * bubble_v
+    if d == 3:
+        slope[2] = w + basis[2, line] * bubble_w
+    slope[d] = max(density, 0.0)
+
+    slowing = 1.0
+    for well in wells:
+        square = _gauge(d, point, well) ** 2 + 1e-30
+        slowing = min(slowing, square)
+        for axis in range(d):
+            if not np.isnan(well[axis]):
+                slope[axis] += well[d] * (point[axis] - well[axis]) * (1 / square - 1) / 2
+    for i in range(d + 1):
+        slope[i] *= slowing  # This changes s alone, and keeps the slope finite at the well.
+
+
+@inlined
+def _try_step(d: int, line: int, cell: tuple, work: np.ndarray, step: float, densest: float) -> float:
+    """Fill the slopes after the first, and the trial state. Return the step's error, over the tolerance."""
+    for stage in range(6):
+        for i in range(d + 1):
+            total = 0.0
+            for earlier in range(stage + 1):
+                total += _STAGES[stage, earlier] * work[earlier, i]
+            work[TRIAL, i] = work[STATE, i] + step * total
+        _slope(d, line, cell, work[TRIAL], work[stage + 1])
+    error = 0.0
+    for i in range(d + 1):
+        total = 0.0
+        for stage in range(7):
+            total += _ERROR[stage] * work[stage, i]
+        error += abs(step * total if i < d else total / densest)
+    return error / TOLERANCE
+
+
+@inlined
+def _interpolate(work: np.ndarray, i: int, share: float) -> float:
+    """Return component i of the state, a `share` of the way through the step."""
+    rest, curve = 1 - share, work[_CURVE:, i]
+    return curve[0] + share * (curve[1] + rest * (curve[2] + share * (curve[3] + rest * curve[4])))
+
+
+@inlined
+def _accept_step(d: int, work: np.ndarray, step: float) -> int:
+    """Move to the trial state, or to the first bound on the way. Return that bound, numbered as faces are, or -1."""
+    for i in range(d + 1):
+        change, bulge = work[TRIAL, i] - work[STATE, i], 0.0
+        for stage in range(7):
+            bulge += _BULGE[stage] * work[stage, i]
+        work[_CURVE, i], work[_CURVE + 1, i], work[_CURVE + 2, i] = work[STATE, i], change, step * work[0, i] - change
+        work[_CURVE + 3, i], work[_CURVE + 4, i] = 2 * change - step * (work[0, i] + work[6, i]), step * bulge
+    met, reach = -1, 1.0
+    for bound in range(2 * d + 2):
+        i, sign = bound // 2, 2 * (bound % 2) - 1
+        limit = work[LOWER + bound % 2, i]
+        for sample in range(1, 9):
+            near, far = 0.0, reach * sample / 8
+            if sign * (_interpolate(work, i, far) - limit) > (GRAZE if i < d else 0.0):
+                for _ in range(48):
+                    middle = (near + far) / 2
+                    near, far = (near, middle) if sign * (_interpolate(work, i, middle) - limit) > 0 else (middle, far)
+                met, reach = bound, near
+                break
+    for i in range(d + 1):
+        value = _interpolate(work, i, reach)
+        work[STATE, i] = min(max(value, 0.0), 1.0 if i < d else work[UPPER, d])
+        work[0, i] = work[6, i]
+    if met >= 0:
+        work[STATE, met // 2] = work[LOWER + met % 2, met // 2]
+    return met
+
+
+@inlined
+def plot(d: int, particle: np.ndarray, time: float, work: np.ndarray, path: np.ndarray, used: int) -> int:
+    """Add the state to the path, if one is kept, and return the number of its rows in use."""
+    for i in range(d):
+        work[PLOTTED, i] = work[STATE, i]
+    if not len(path):
+        return used
+    path[used, 0], path[used, 1], path[used, 2] = particle[NUMBER], particle[POINTS], particle[CELL]
+    for i in range(d):
+        path[used, 3 + i] = work[STATE, i]
+    path[used, 3 + d] = time + work[STATE, d]
+    particle[POINTS] += 1
+    return used + 1
+
+
+@inlined
+def distance(d: int, first: np.ndarray, second: np.ndarray) -> float:
+    largest = 0.0
+    for axis in range(d):
+        largest = max(largest, abs(first[axis] - second[axis]))
+    return largest
+
+
+@inlined
+def cross_cell(
+    d: int, line: int, cell: tuple, particle: np.ndarray, time: float, work: np.ndarray, path: np.ndarray, used: int
+) -> tuple[int, int, int]:
+    """Move the state until something stops it. Return the status, its detail, and the rows of the path in use."""
+    velocity, _, pores, wells, _, _ = cell
+    state, fastest, densest = work[STATE], 0.0, 1e-300
+    for node in range(line**d):
+        densest = max(densest, pores[node])
+        for axis in range(d):
+            fastest = max(fastest, abs(velocity[axis, node]))
+    for well in wells:
+        if well[d] > 0 and _gauge(d, state, well) < ARRIVAL:  # Which way it leaves is open, so aim inside the cell.
+            for axis in range(d):
+                state[axis] += ARRIVAL if state[axis] <= 0.5 else -ARRIVAL
+    _slope(d, line, cell, state, work[0])
+    step = np.inf
+    for _ in range(MAX_STEPS):
+        speed, slowing = 0.0, 1.0
+        for entry in range(len(wells)):
+            rho = _gauge(d, state, wells[entry])
+            slowing = min(slowing, rho**2)
+            if wells[entry, d] < 0 and rho < ARRIVAL:
+                return WELL, entry, used
+        for axis in range(d):
+            rate = abs(work[0, axis])
+            speed = max(speed, rate)
+            # Aim a little past the next face, as the velocity means nothing far beyond it.
+            step = min(step, (0.05 + 1.1 * (1 - state[axis] if work[0, axis] > 0 else state[axis])) / rate)
+        if not speed > REST * fastest * slowing:
+            return STAGNANT, 0, used
+        step = min(step, 0.6 / speed)
+        error = _try_step(d, line, cell, work, step, densest)
+        if error <= 1:
+            bound = _accept_step(d, work, step)
+            if bound >= 0:
+                return (MOVING if bound < 2 * d else MAX_TIME), bound, used
+            if distance(d, state, work[PLOTTED]) > SPACING:
+                used = plot(d, particle, time, work, path, used)
+        step *= min(0.9 * error**-0.2, 5.0) if error < 1000 else 0.2
+    return EDDY, 0, used
