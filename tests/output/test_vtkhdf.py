@@ -15,9 +15,9 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import make_box
 from parmfmfe.mesh.distributed import distribute
 from parmfmfe.output.lagrange import lagrange_points
-from parmfmfe.output.solution_file import read_vtkhdf
 from parmfmfe.output.vtkhdf import write_vtkhdf
 from parmfmfe.parallel.communicator import Communicator
+from tests.support.solution_file import read_vtkhdf
 
 ALONE = Communicator()
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from parmfmfe.output.outcome import write_outcome
-from parmfmfe.output.solution_file import read_vtkhdf
 from parmfmfe.progress import Progress
+from tests.support.solution_file import read_vtkhdf
 from tests.support.transient import read_history, read_series, run
 
 # The scheme and the elements both find this head exactly.
