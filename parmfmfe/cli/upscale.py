@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parmfmfe.case.model import Case, Unit
-from parmfmfe.mesh.readers.eclipse.rock import MILLIDARCY
+from parmfmfe.case.report_units import report_units
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.output.folder import publishing
 from parmfmfe.output.summary import closing_entries
 from parmfmfe.studies.model import build_grid
-from parmfmfe.studies.upscale import Upscaled, upscale
+from parmfmfe.studies.upscaling.tensors import Upscaled, upscale
 from parmfmfe.version import SUMMARY_FORMAT
 
 if TYPE_CHECKING:
@@ -47,19 +47,10 @@ def run_upscale(job: "Job") -> None:
             result |= {"blocks": blocks.counts, "files": [str(folder / FIELD), str(folder / KEYWORDS)]}
         result |= closing_entries(job.comm, terminal)
         pending.write_text(RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
-    unit = _unit(case, has_own_rock="permeability" in grid.mesh.rock)
+    unit = report_units(case, "permeability" in grid.mesh.rock)["permeability"]
     title = f"{case.name}: effective {word}{unit.name and ' in ' + unit.name}, {arguments.conditions} conditions"
     lines = [f"{title}, order {case.order}", *_tensor_lines(whole, unit), *_block_lines(blocks, unit)]
     job.report(result, "\n".join([*lines, "", f"Wrote {', '.join([str(folder / RESULT), *result.get('files', [])])}"]))
-
-
-def _unit(case: Case, has_own_rock: bool) -> Unit:
-    """Return the case's unit, or else mD. A case in plain numbers gets plain numbers."""
-    if "permeability" in case.units:
-        return case.units["permeability"]
-    if not case.units and not (has_own_rock and case.medium.permeability is None):
-        return Unit("", 1.0)
-    return Unit("m/s", 1.0) if case.groundwater else Unit("mD", MILLIDARCY)
 
 
 def _row(name: str, values: np.ndarray, unit: Unit) -> str:

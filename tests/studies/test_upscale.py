@@ -12,7 +12,7 @@ from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
 from parmfmfe.studies.model import build_grid
-from parmfmfe.studies.upscale import upscale
+from parmfmfe.studies.upscaling.tensors import upscale
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, as_meshio, rough_grid, rough_mesh
 from tests.support.decks import BLOCKS, MILLIDARCY, keyword, read_deck, section
 from tests.support.launch import run_parmfmfe

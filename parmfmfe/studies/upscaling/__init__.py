@@ -1,1 +1,1 @@
-"""The parts of upscaling: coarse blocks, their shapes, and the flow through them."""
+"""Upscaling: coarse blocks, their shapes, the flow through them, and their tensors."""
