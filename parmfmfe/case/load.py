@@ -21,19 +21,22 @@ _EXAMPLES = Path(__file__).parent.parent / "examples"
 _COORDINATE_KEYS = {"cells", "size", "origin", "axes", "gravity", "at", "path", "particles", "probes"}
 
 
-def load_case(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Case:
+def load_case(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = (), needs_viscosity: bool = True
+) -> Case:
     """Return a case, with all checked that can be without its mesh.
 
     source: a TOML file, the name of a shipped example, or a dict with the file's keys.
     overrides: each of the form KEY=VALUE.
+    needs_viscosity: whether a permeability with a unit calls for one. Upscaling has no use for it.
     """
     if isinstance(source, Mapping):
-        return _read_case(document_from_mapping(source, "the case", overrides), "case")
+        return _read_case(document_from_mapping(source, "the case", overrides), "case", needs_viscosity)
     if not isinstance(source, str | os.PathLike):
         raise ParmfmfeError(f"A case is a path, an example's name or a dict, not a {type(source).__name__}.")
     label = os.fsdecode(source)
     path = _find_case(label)
-    return _read_case(document_from_file(path, label, overrides), path.stem)
+    return _read_case(document_from_file(path, label, overrides), path.stem, needs_viscosity)
 
 
 def example_names() -> list[str]:
@@ -67,7 +70,7 @@ def _find_case(name: str) -> Path:
     return path
 
 
-def _read_case(document: Document, name: str) -> Case:
+def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     top = Entry(document.table, (), document, {}).section("case")
     # Every table's keys are checked before any value, since a mistyped key is often why another seems to be missing.
     medium, fluid, exact, time, transport, solver, output = map(
@@ -85,7 +88,7 @@ def _read_case(document: Document, name: str) -> Case:
         mesh=mesh,
         medium=physics.read_medium(medium, form, scope),
         regions=tuple(physics.read_region(*named, form, scope) for named in regions.items()),
-        fluid=physics.read_fluid(fluid, form),
+        fluid=physics.read_fluid(fluid, form, needs_viscosity),
         boundaries=tuple(physics.read_boundary(*named, form, scope) for named in boundaries.items()),
         wells=tuple(physics.read_well(*named, form, scope) for named in wells.items()),
         exact=physics.read_exact(exact, form, scope) if "exact" in top else None,

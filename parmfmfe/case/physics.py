@@ -53,7 +53,7 @@ def find_form(sections: list[Section]) -> Form:
     return GROUNDWATER_FORM if groundwater else PRESSURE_FORM
 
 
-def read_fluid(fluid: Section, form: Form) -> Fluid:
+def read_fluid(fluid: Section, form: Form, needs_viscosity: bool) -> Fluid:
     """Return [fluid]. Read it after the permeabilities, whose units decide whether it needs a viscosity."""
     unit = fluid.entry.units.get("permeability")
     if form is GROUNDWATER_FORM:
@@ -62,7 +62,7 @@ def read_fluid(fluid: Section, form: Form) -> Fluid:
                 raise fluid[key].error(
                     f"conductivity and head already include the {key}. Remove it, or use permeability and pressure."
                 )
-    elif unit and "viscosity" not in fluid:
+    elif needs_viscosity and unit and "viscosity" not in fluid:
         raise fluid.get("viscosity", None).error(
             f'a permeability has a unit ({unit.name}), so the viscosity is required. Add viscosity = "1 cP" '
             "(for water) to [fluid]."

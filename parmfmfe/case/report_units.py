@@ -3,21 +3,24 @@
 from contextlib import suppress
 
 from parmfmfe.case.model import Case, Unit
-from parmfmfe.case.units import TIME, unit_scale
+from parmfmfe.case.units import PERMEABILITY, TIME, unit_scale
 from parmfmfe.errors import ParmfmfeError
 
 
 def _time_in_rates(case: Case) -> Unit:
     """Return the day of a rate in bbl/day, or of a conductivity in m/day, and failing those the second."""
-    for unit in case.units.values():
+    for name in (unit.name.rpartition("/")[2].strip() for unit in case.units.values() if "/" in unit.name):
         with suppress(ParmfmfeError):
-            name = unit.name.rpartition("/")[2].strip()
             return Unit(name, unit_scale(name, TIME, case.label))
     return Unit("s", 1.0)
 
 
-def report_units(case: Case) -> dict[str, Unit]:
-    """Return the case's own unit of each kind, or one made from its others. A case in plain numbers has no names."""
+def report_units(case: Case, mesh_has_rock: bool = False) -> dict[str, Unit]:
+    """Return the case's own unit of each kind, or one made from its others. A case in plain numbers has no names.
+
+    mesh_has_rock: the mesh brings a permeability of its own, which has a unit even if nothing in the case has.
+    """
+    has_units = bool(case.units) or (mesh_has_rock and case.medium.permeability is None)
     length = case.units.get("length") or (case.groundwater and case.units.get("pressure")) or Unit("m", 1.0)
     time = case.units.get("time") or _time_in_rates(case)
     velocity = Unit(f"{length.name}/{time.name}", length.scale / time.scale)
@@ -25,9 +28,9 @@ def report_units(case: Case) -> dict[str, Unit]:
         "length": length,
         "time": time,
         "pressure": length if case.groundwater else Unit("Pa", 1.0),
-        "permeability": velocity if case.groundwater else Unit("m^2", 1.0),
+        "permeability": velocity if case.groundwater else Unit("mD", unit_scale("mD", PERMEABILITY, case.label)),
         "volume": Unit(f"{length.name}^3", length.scale**3),
         "rate": Unit(f"{length.name}^3/{time.name}", length.scale**3 / time.scale),
         "velocity": velocity,
     }
-    return derived | dict(case.units) if case.units else dict.fromkeys(derived, Unit("", 1.0))
+    return derived | dict(case.units) if has_units else dict.fromkeys(derived, Unit("", 1.0))

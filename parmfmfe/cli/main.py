@@ -30,12 +30,7 @@ def _load_case(arguments: argparse.Namespace) -> "Case":
     is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
     is_mesh = arguments.command in ("check", "convert", "upscale") and not is_case
     source = {"mesh": {"file": name}} if is_mesh else name
-    try:
-        case = load_case(source, overrides)
-    except ParmfmfeError as error:
-        if arguments.command != "upscale" or "the viscosity is required" not in str(error):
-            raise
-        case = load_case(source, [*overrides, "fluid.viscosity=1"])  # Upscaling has no use for it.
+    case = load_case(source, overrides, needs_viscosity=arguments.command != "upscale")
     return replace(case, name=os.path.splitext(os.path.basename(name))[0]) if is_mesh else case
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parmfmfe.case.model import Case, Unit
+from parmfmfe.case.model import Unit
 from parmfmfe.case.report_units import report_units
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.output.folder import publishing

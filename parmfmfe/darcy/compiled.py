@@ -18,6 +18,7 @@ from parmfmfe.parallel.communicator import Communicator
 
 # Numba notices a change to a kernel's own file only, so the names in the cache carry the state of `lanes` too.
 _LANES_VERSION = zlib.crc32(Path(lanes.__file__).read_bytes())
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 class Kernel:
@@ -35,7 +36,7 @@ class Kernel:
 
     def load(self) -> None:
         if self.compiled is None:
-            dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(self.function)
+            dispatcher = numba.njit(**_OPTIONS)(self.function)
             _enable_cache(dispatcher)
             _skip_registries(dispatcher)
             with suppress(OSError):  # A full disk: the kernel is compiled, though not saved.
@@ -61,7 +62,7 @@ def _enable_cache(dispatcher: Any) -> None:
             folder = Path(tempfile.gettempdir()) / f"parmfmfe-kernels-{os.getuid()}"
             folder.mkdir(mode=0o700, exist_ok=True)
             if folder.lstat().st_uid == os.getuid():  # The cache holds code, so it must be nobody else's.
-                numba.config.CACHE_DIR = str(folder)
+                numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
                 dispatcher.enable_caching()
 
 

@@ -34,7 +34,9 @@ def model_entries(system: DarcySystem) -> dict[str, Any]:
         "cells": mesh.global_count,
         "pressure_unknowns": mesh.global_count * system.element.pressure_count,
         "volume": mesh_volume(mesh) * system.rock.thickness,
-        "units": {kind: asdict(unit) for kind, unit in report_units(system.rock.case).items()},
+        "units": {
+            kind: asdict(unit) for kind, unit in report_units(system.rock.case, "permeability" in mesh.rock).items()
+        },
         "partition": {
             "cells_min": comm.min(mesh.owned),
             "cells_max": comm.max(mesh.owned),

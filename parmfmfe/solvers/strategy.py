@@ -18,7 +18,7 @@ from parmfmfe.solvers.smoother import Smoother
 EVEN_RATIO = 16.0
 # CG on the two-point matrix takes about 20 / sqrt(alignment) iterations. It serves until this share of cells are skew.
 SKEW, SKEW_SHARE = 0.035, 0.01
-# Multigrid can invert the full subgrid matrix where skew cells conduct alike, within this ratio, along two axes.
+# Classical multigrid can invert the full subgrid matrix where skew cells conduct alike, within this ratio, along two axes.
 DIAGONAL_RATIO = 3.0
 # Elsewhere only a factorisation can. These are the most pressures, by dimension, for which that pays.
 LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}
@@ -62,7 +62,8 @@ def choose_strategy(system: DarcySystem) -> Strategy:
         many_skew = many_oblique = False  # Only the two-point matrix stays a likeness in pinched cells.
 
     asked = petsc.given_option("pc_type") or settings.preconditioner if backend() == "petsc" else "auto"
-    if asked == "auto" and many_oblique and _can_factorise(system):
+    has_classical_multigrid = backend() == "embedded" or petsc.has_package("hypre")
+    if asked == "auto" and (many_oblique or (many_skew and not has_classical_multigrid)) and _can_factorise(system):
         return Strategy("full subgrid", "cholesky", False)
     likeness = "full subgrid" if many_skew and not many_oblique else "two-point"
     is_even = not many_skew and basis is None and _is_even(system)
@@ -70,8 +71,8 @@ def choose_strategy(system: DarcySystem) -> Strategy:
     if backend() == "embedded":
         return Strategy(likeness, "pyamg", is_even, basis, is_smoothed)
     if asked == "auto":
-        asked = "hypre" if petsc.has_package("hypre") and not is_even else "gamg"
-    if asked == "hypre" and not petsc.has_package("hypre"):
+        asked = "hypre" if has_classical_multigrid and not is_even else "gamg"
+    if asked == "hypre" and not has_classical_multigrid:
         raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
     return Strategy(likeness, asked, is_even, basis, is_smoothed)
 

@@ -5,6 +5,7 @@ import pytest
 
 import parmfmfe
 from parmfmfe.parallel.launch import backend
+from parmfmfe.solvers.petsc import has_package
 from tests.support.cases import LEFT_TO_RIGHT, example, summary
 
 COS, SIN = np.cos(np.radians(40)), np.sin(np.radians(40))
@@ -25,6 +26,8 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_hard_cases_converge(any_comm, name, order, preconditioner, limit):
     mesh, permeability = HARD[name]
+    if any_comm.size > 1 and not (has_package("hypre") and has_package("mumps")):
+        limit = 400  # Such a PETSc has nothing but GAMG for several ranks.
     medium, solver = {"permeability": permeability}, {"preconditioner": preconditioner}
     result = summary(order=order, mesh=mesh, medium=medium, boundary=LEFT_TO_RIGHT, solver=solver)
     assert result["solver"]["iterations"] <= limit
