@@ -90,6 +90,14 @@ def test_a_crash_loses_only_the_steps_since_the_checkpoint(tmp_path, unbroken, s
     assert_same_results(tmp_path, unbroken)
 
 
+def test_the_bounds_of_earlier_steps_outlast_a_stop(tmp_path):
+    pulse = ["well={}", "fluid.gravity=[0, 0]", "time.initial=0", "boundary.xmin={pressure='t < 0.3'}"]
+    stop(tmp_path, *pulse, step=4)
+    resumed, whole = (run(CASE, *pulse, folder=folder, resume=bool(folder)) for folder in (tmp_path, None))
+    assert resumed.summary["probes"]["a"]["pressure"] > 0.01
+    np.testing.assert_allclose(*(each.history.columns()["probes.a.pressure"] for each in (resumed, whole)), atol=1e-8)
+
+
 def test_by_default_the_clock_brings_checkpoints(tmp_path, monkeypatch):
     case = CASE | {"time": {"end": 1, "steps": 6, "initial": 0}}
     for interval, expected in ((1e9, False), (0, True)):
@@ -139,7 +147,7 @@ def test_an_unfinished_run_spares_earlier_results_and_is_cleared_by_the_next(tmp
 
 def test_a_checkpoint_without_its_fields_resumes_with_a_warning(tmp_path, stopped, unbroken):
     shutil.copy(stopped / "checkpoint.h5", tmp_path)
-    assert "lacks some earlier steps" in run(CASE, folder=tmp_path, resume=True).summary["warnings"][0]
+    assert "lacks some earlier steps" in " ".join(run(CASE, folder=tmp_path, resume=True).summary["warnings"])
     assert [time for time, _ in read_series(tmp_path)] == read_history(unbroken)["time"][3:].tolist()
 
 

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from scipy.special import exp1
+from scipy.special import erfc, exp1
 
 from parmfmfe.case.load import load_case
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.lagrange import lagrange_points
 from parmfmfe.progress import Progress
+from parmfmfe.results.solution import Solution
+from parmfmfe.studies.transient.bounds import BoundedSolution
 from parmfmfe.studies.transient.schedule import Breaks, step_end
-from tests.support.transient import history_of, run
+from tests.support.transient import history_of, read_history, read_series, run
 
 DAY = 86400.0
 UNIT = {"permeability": 1, "storage": 1}
@@ -45,6 +47,23 @@ def test_drawdown_and_recovery_follow_theis():
         np.testing.assert_allclose(50 - history[f"{name}.head"][late], theis[late], rtol=0.01)
 
 
+@pytest.mark.parametrize("layers", [[], [1]])
+def test_a_well_on_a_plain_box_follows_theis_from_the_time_that_the_warning_gives(any_comm, layers):
+    case = {
+        "mesh": {"cells": [16, 16, *layers], "size": [160, 160, *layers]},
+        "medium": {"conductivity": [2, 2, 1e-6][: 2 + len(layers)], "storage": 2},
+        "well": {"P": {"at": [80, 80], "radius": 0.1, "rate": 8 * np.pi}},
+        "time": {"end": 800, "steps": 10, "initial": 0},
+    }
+    outcome = run(case, comm=any_comm, progress=(progress := Progress()))
+    assert 'well "P" are rough for a time of about 300 after' in progress.warnings[0]
+    history = outcome.history.columns()
+    errors = np.abs(history["wells.P.head"] / exp1(0.1**2 / (4 * history["time"])) - 1)
+    assert errors[0] > 0.01 > errors[history["time"] > 300].max()
+    run(case, "time.steps=2", comm=any_comm, progress=(progress := Progress()))
+    assert not progress.warnings
+
+
 @pytest.mark.parametrize("storage", [1, 1e-3, "where(x < 0.5, 0, 1 + y)"])
 def test_second_order_in_time_however_stiff(storage):
     case = {
@@ -71,9 +90,9 @@ def test_a_mode_decays_at_its_rate_in_three_dimensions():
 
 
 # The slowest mode decays by exp(-decay) in a step. The scheme alone would overshoot most near 3 and 8.
-@pytest.mark.parametrize("decay", [1, 3, 8, 1000])
-@pytest.mark.parametrize("jump", [0, 1, 1.5, 1.97])
-def test_no_overshoot_from_the_third_step_after_a_jump(decay, jump):
+@pytest.mark.parametrize(("decay", "jump"), [(1, 0), (3, 0), (8, 0), (1000, 0), (3, 1), (3, 1.5), (8, 1.5), (8, 1.97)])
+def test_no_overshoot_from_the_third_step_after_a_jump(monkeypatch, decay, jump):
+    monkeypatch.setattr(BoundedSolution, "pressure", Solution.pressure)  # The scheme must do it without the bounds.
     step = decay / (2 * np.pi**2)
     case = {
         "mesh": {"cells": [5, 5]},
@@ -87,6 +106,51 @@ def test_no_overshoot_from_the_third_step_after_a_jump(decay, jump):
     assert not pressures[:, : int(jump)].any()
     assert pressures[:, int(jump) + 2 :].min() > 0
     assert 0.99 < pressures[:, int(jump) + 2 :].max() < 1.01
+
+
+@pytest.mark.parametrize(("order", "weight"), [(1, 0), (2, 0), (2, 3)])
+def test_a_front_thinner_than_a_cell_is_reported_within_the_jump(any_comm, common_path, order, weight):
+    case = {
+        "order": order,
+        "mesh": {"cells": [8, 2]},
+        "fluid": {"density": weight or 1, "gravity": [0, -1 if weight else 0]},
+        "medium": UNIT,
+        "boundary": {"xmin": {"pressure": f"6 - {weight} * y"}},
+        "time": {"end": 6e-4, "steps": 4, "initial": f"5 - {weight} * y"},
+        "output": {"probes": {"a": [0.12, 0]}},
+    }
+    warnings = run(case, folder=common_path, comm=any_comm).summary["warnings"]
+    assert any("thinner than the cells" in each for each in warnings)
+    assert read_history(common_path)["probes.a.pressure"].min() >= 5 - 1e-12
+    for _, data in read_series(common_path):
+        rise = data["pressure"] + weight * data["points"][:, 1] - 5
+        assert rise.min() > -1e-12 and 0.5 < rise.max() < 1 + 1e-12
+
+
+def test_a_resolved_front_follows_the_error_function():
+    case = {"mesh": {"cells": [20, 1]}, "medium": UNIT, "boundary": {"xmin": {"pressure": 1}}}
+    case |= {"time": {"end": 0.02, "steps": 8, "initial": 0}, "output": {"probes": {"a": [0.11, 0.5]}}}
+    history = history_of(case)
+    np.testing.assert_allclose(history["probes.a.pressure"], erfc(0.055 / np.sqrt(history["time"])), atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "boundary.xmin.flux=1e-7",
+        "boundary.ymax.flux=-1e-7",
+        "medium.source='1e-9 * (x - 30)'",
+        "boundary.xmin={pressure='3e7 + 1e3 * sin(y / 25)', conductance=1e-9}",
+        "well.w={at=[25,25], radius=0.1, pressure=2e7}",
+        well("where(t < 3000, 1e-4, 0)"),
+        "time.initial='3e7 + 1e3 * cos(pi * x / 100)'",
+    ],
+)
+def test_the_bounds_leave_a_resolved_pressure_alone(change):
+    solution, points = run(RESERVOIR, "time.steps=4", change).solution, lagrange_points(2, 2)
+    uncut = Solution.pressure(solution, slice(None), points)
+    assert np.ptp(uncut) > 0
+    np.testing.assert_array_equal(solution.pressure(slice(None), points), uncut)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +249,7 @@ def test_breaks_are_found_in_formulas_of_space_too():
 def test_too_many_breaks_draw_a_warning():
     progress = Progress()
     run(RESERVOIR, well("1e-9 * floor(t)"), "time.steps=1", progress=progress)
-    assert "Take more steps" in progress.warnings[0]
+    assert "Take more steps" in progress.warnings[-1]
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ class CheckpointFile:
         """Replace the file in one move."""
         state, history = checkpoint.state, checkpoint.history
         by_cell = {"pressure": state.pressure, "slope": state.slope, "level": self._levels}
-        common = {"rates": state.rates, "volumes": state.volumes, "history": history.table()}
+        common = {"rates": state.rates, "volumes": state.volumes, "bounds": state.bounds, "history": history.table()}
         texts = {
             "settings": self.fingerprint.settings,
             "columns": history.names,
@@ -100,10 +100,10 @@ class CheckpointFile:
             if name := self.fingerprint.other_setting(texts["settings"]):
                 raise self._other_model(name)
             step, last_break, checksum = attributes["step"], attributes["last_break"], attributes["checksum"]
-            common = [file[name][()] for name in ("rates", "volumes", "history")]
+            common = [file[name][()] for name in ("rates", "volumes", "bounds", "history")]
             by_cell = [file[name][first:last] for name in ("pressure", "slope", "level")]
             blends = {name: file["model"][name][first:last] for name in self.fingerprint.cells}
-            history, parts, warnings = History(texts["columns"], common[2]), texts["parts"], texts["warnings"]
+            history, parts, warnings = History(texts["columns"], common[3]), texts["parts"], texts["warnings"]
         if _checksum(self.system, by_cell, common) != checksum or step != len(history):
             raise ParmfmfeError(f"{self.path}: the file is damaged (its checksum is wrong). {_REMEDY}")
         for name, blend in blends.items():
@@ -111,7 +111,7 @@ class CheckpointFile:
                 raise self._other_model(name)
         pressure, slope, levels = map(self._own, by_cell)
         pressure += (levels - self._levels)[:, None]
-        return Checkpoint(State(int(step), float(last_break), pressure, slope, *common[:2]), history, parts, warnings)
+        return Checkpoint(State(int(step), float(last_break), pressure, slope, *common[:3]), history, parts, warnings)
 
     def _own(self, rows: np.ndarray) -> np.ndarray:
         return fetch_rows(self.comm, rows, self._numbers)

@@ -8,9 +8,12 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.fields import Piecewise
 from parmfmfe.darcy.system import LEVEL, DarcySystem
+from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.progress import Progress
 from parmfmfe.studies.steady import solve_flow
+from parmfmfe.studies.transient.bounds import widened
+from parmfmfe.studies.transient.stepping import State
 
 
 def _at_gauss_points(system: DarcySystem, field: Piecewise) -> np.ndarray:
@@ -37,14 +40,17 @@ def find_capacity(system: DarcySystem) -> np.ndarray:
     return storage * system.integrate()
 
 
-def given_pressure(system: DarcySystem) -> np.ndarray | None:
-    """Return the case's own pressure at t = 0, (owned, pressures), or None for "steady". Collective."""
+def _given_field(system: DarcySystem) -> Piecewise | None:
     case, fields = system.rock.case, system.rock.fields
     assert case.time is not None
     field = case.time.initial or case.exact
-    if field is None or isinstance(field, str):
-        return None
-    return _at_gauss_points(system, fields.everywhere(fields.bind(field)))
+    return None if field is None or isinstance(field, str) else fields.everywhere(fields.bind(field))
+
+
+def given_pressure(system: DarcySystem) -> np.ndarray | None:
+    """Return the case's own pressure at t = 0, (owned, pressures), or None for "steady". Collective."""
+    field = _given_field(system)
+    return None if field is None else _at_gauss_points(system, field)
 
 
 def centre_levels(system: DarcySystem, given: np.ndarray) -> None:
@@ -63,11 +69,19 @@ def _unknown(system: DarcySystem, pressure: np.ndarray) -> np.ndarray:
     return pressure - system.hydrostatic(slice(0, system.mesh.owned), system.element.gauss.points)
 
 
-def initial_unknown(system: DarcySystem, given: np.ndarray | None, progress: Progress) -> np.ndarray:
-    """Return the system's unknown at t = 0. Collective."""
+def initial_state(system: DarcySystem, given: np.ndarray | None, progress: Progress) -> State:
+    """Return the state at t = 0. Collective."""
+    points = gauss(system.element.order + 2, system.mesh.dimension).points
+    pieces = list(chunks(system.mesh.owned, len(points)))
     if given is None:
-        return solve_flow(system, progress).flow.pressure
-    unknown = _unknown(system, given)
-    # A pressure that is hydrostatic but for round-off must not drive a flow.
-    size = system.comm.max(float(np.abs(given).max(initial=0.0)))
-    return np.where(np.abs(unknown) <= LEVEL * size, 0.0, unknown)
+        steady = solve_flow(system, progress)
+        unknown, pressures = steady.flow.pressure, (steady.pressure(chunk, points) for chunk in pieces)
+    else:
+        unknown, field = _unknown(system, given), _given_field(system)
+        assert field is not None
+        # A pressure that is hydrostatic but for round-off must not drive a flow.
+        size = system.comm.max(float(np.abs(given).max(initial=0.0)))
+        unknown[np.abs(unknown) <= LEVEL * size] = 0.0
+        pressures = (system.rock.fields.sample_pieces(field, chunk, points)[..., 0] for chunk in pieces)
+    samples = (each - system.hydrostatic(chunk, points) for chunk, each in zip(pieces, pressures, strict=True))
+    return State.initial(unknown, widened(system, samples))

@@ -15,14 +15,20 @@ from parmfmfe.results.errors import error_norms
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.studies.transient.bounds import BoundedSolution
 from parmfmfe.studies.transient.fingerprint import take_fingerprint
-from parmfmfe.studies.transient.initial import centre_levels, find_capacity, given_pressure, initial_unknown
+from parmfmfe.studies.transient.initial import centre_levels, find_capacity, given_pressure, initial_state
 from parmfmfe.studies.transient.recorder import Recorder
 from parmfmfe.studies.transient.schedule import step_end
 from parmfmfe.studies.transient.stepping import State, Step, Stepper
+from parmfmfe.studies.transient.well_lag import warn_of_well_lag
 
 # What the entries of a state's `rates` and `volumes` are called.
 _BUDGET = ("storage", "sources", "wells", "outflow")
+_THIN_FRONT = (
+    "In some steps a front was thinner than the cells, so the results beside it are rough. Where they left the range "
+    "of the initial and prescribed values they were cut off. If those times matter, refine the mesh at the front."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +77,7 @@ def _march(
     """Take the steps that are left. Return the last state and its flow."""
     system, time = stepper.system, stepper.time
     if state.step == time.steps:
-        return state, Solution(system, stepper.flow_of(state))
+        return state, BoundedSolution(system, stepper.flow_of(state), state.bounds)
     for number in range(state.step + 1, time.steps + 1):
         end = step_end(time, number)
         progress.heading = f"step {number} of {time.steps}, t = {end:.4g}"
@@ -84,10 +90,12 @@ def _march(
             raise NotConvergedError(f"{error} This was in {progress.heading}.{advice}", error.solver) from None
         progress.phase("output")
         progress.status("recording")
-        state, solution = step.state, Solution(system, step.flow)
+        state, solution = step.state, BoundedSolution(system, step.flow, step.state.bounds)
         history.append(_row(end, step, flow_entries(solution, probes)))
         if recorder:
             recorder.after_step(state, solution, history)
+        if number > 2 and solution.was_cut_by(0.01):
+            progress.warn(_THIN_FRONT)
     return state, solution
 
 
@@ -95,6 +103,8 @@ def run_transient(
     system: DarcySystem, progress: Progress, folder: Path | None = None, resume: bool = False
 ) -> TransientOutcome:
     """Collective. Without a folder nothing is written, and the outcome's fields are those of the last step alone."""
+    time = system.rock.case.time
+    assert time is not None
     probes, capacity, given = Probes(system), find_capacity(system), given_pressure(system)
     if given is not None:
         centre_levels(system, given)
@@ -104,7 +114,8 @@ def run_transient(
         if recorder and (checkpoint := recorder.begin(resume)):
             state, history = checkpoint.state, checkpoint.history
         else:
-            state, history = State.initial(initial_unknown(system, given, progress)), History()
+            state, history = initial_state(system, given, progress), History()
+        warn_of_well_lag(system, capacity, step_end(time, 1), progress)
         with FlowSolver(system, step_progress, capacity) as solver:
             stepper = Stepper(solver)
             state, solution = _march(stepper, state, history, probes, recorder, step_progress)
@@ -112,7 +123,7 @@ def run_transient(
     progress.phase("errors")
     solution.postprocess()
     columns = history.columns()
-    summary = model_entries(system) | {"time": stepper.time.end, "steps": state.step}
+    summary = model_entries(system) | {"time": time.end, "steps": state.step}
     summary |= flow_entries(solution, probes) | _budget(state)
     summary["solver"] = solution.flow.solver | {"iterations": int(columns["iterations"].sum())}
     summary["mass_balance"] = float(columns["mass_balance"].max())

@@ -12,6 +12,7 @@ import numpy as np
 
 from parmfmfe.darcy.system import Forcing
 from parmfmfe.solvers.flow import Flow, FlowSolver
+from parmfmfe.studies.transient.bounds import bounds_after
 from parmfmfe.studies.transient.schedule import Breaks, step_end
 
 DIAGONAL = 1 - math.sqrt(0.5)
@@ -34,6 +35,7 @@ class State:
     pressure: (owned, pressures), the system's unknown. slope: its rate of change, 0 where nothing is stored.
     rates: (4,), the flow into storage, in from sources, in from wells and out through the boundary.
     volumes: (4,), the same since t = 0.
+    bounds: (2,), within which the true unknown has stayed so far.
     """
 
     step: int
@@ -42,10 +44,11 @@ class State:
     slope: np.ndarray
     rates: np.ndarray
     volumes: np.ndarray
+    bounds: np.ndarray
 
     @classmethod
-    def initial(cls, pressure: np.ndarray) -> "State":
-        return cls(0, 0.0, pressure, np.zeros_like(pressure), np.zeros(4), np.zeros(4))
+    def initial(cls, pressure: np.ndarray, bounds: np.ndarray) -> "State":
+        return cls(0, 0.0, pressure, np.zeros_like(pressure), np.zeros(4), np.zeros(4), bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +105,17 @@ class Stepper:
     def _substep(self, state: State, begin: float, finish: float) -> tuple[State, Flow]:
         length = finish - begin
         scheme = _SDIRK2 if begin - state.last_break < length / 2 else _TR_BDF2
-        slopes, rates = [state.slope], [state.rates]
+        slopes, rates, bounds = [state.slope], [state.rates], state.bounds
         for share, weights in scheme:
             start = state.pressure + sum(length * weight * slope for weight, slope in zip(weights, slopes, strict=True))
             time = self._breaks.before(finish) if share == 1 else begin + share * length
             flow = self._solve(time, start, DIAGONAL * length)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
+            assert self._forcing is not None
+            bounds = bounds_after(self.system, self._forcing, bounds)
         volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
-        return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes), flow
+        return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes, bounds), flow
 
     def _solve(self, time: float, start: np.ndarray, length: float) -> Flow:
         start[np.abs(start) < _UNDERFLOW] = 0.0
