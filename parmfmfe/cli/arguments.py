@@ -37,16 +37,20 @@ exit status: 0 success, 2 bad input or set-up, 3 the solver did not converge, 1 
 
 
 class _Parser(argparse.ArgumentParser):
+    @property
+    def long_options(self) -> list[str]:
+        return [name for name in self._option_string_actions if name.startswith("--")]
+
     def error(self, message: str) -> NoReturn:
         unknown = re.match(r"unrecognized arguments: (--[\w-]+)", message)
-        hint = suggest(unknown[1], [name for name in self._option_string_actions if name[1] == "-"]) if unknown else ""
+        hint = suggest(unknown[1], self.long_options) if unknown else ""
         raise ParmfmfeError(f"{message}.{hint} See `{self.prog} --help`.")
 
 
 def _counts(text: str, limit: int) -> list[int]:
     words = text.replace(",", " ").split()
     if not words or not all(word.isdecimal() and len(word) < 12 and 1 <= int(word) <= limit for word in words):
-        raise argparse.ArgumentTypeError(f'"{text}" is not whole numbers from 1 to {limit}')
+        raise argparse.ArgumentTypeError(f'"{text}" will not do: count from 1 to {limit}')
     return [int(word) for word in words]
 
 
@@ -126,6 +130,9 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     command = ours.pop(0) if ours and ours[0] in COMMANDS else "solve"
     if "-n" in ours or "-np" in theirs:
         raise ParmfmfeError("-n belongs to the launcher. Use `mpirun -n 4 python -m parmfmfe` or `run/solve -n 4`.")
-    arguments = _parser(command).parse_args(ours)
+    parser = _parser(command)
+    if slips := [word for word in theirs if f"-{word}" in parser.long_options]:
+        raise ParmfmfeError(f"{slips[0]} has one dash, so it would go to PETSc. Write -{slips[0]}.")
+    arguments = parser.parse_args(ours)
     arguments.command, arguments.petsc = command, theirs
     return arguments

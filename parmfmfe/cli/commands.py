@@ -1,6 +1,7 @@
 """What each command does, once MPI has started. Each imports only what it needs."""
 
 import json
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,6 +63,8 @@ def _solve(job: Job) -> None:
 def _convergence(job: Job) -> None:
     from parmfmfe.studies.convergence import convergence_rows
 
+    if job.arguments.refine is not None:
+        job.terminal.warn("--refine has no effect here: the study refines 0 times, and on up to --levels less one.")
     folder, rows = job.output_folder(), []
     orders = job.arguments.orders or [job.case.order]
     for row in convergence_rows(job.comm, job.case, orders, job.arguments.levels, job.terminal):
@@ -112,7 +115,7 @@ def _compile(comm: Communicator, terminal: Terminal) -> None:
     for dimension in (2, 3):
         for order in COMPILED_ORDERS:
             load_code(comm, dimension, order, terminal)
-            load_kernels(comm, transport_kernels(dimension, order), lambda: terminal.show("compiling for transport"))
+    load_kernels(comm, transport_kernels(), lambda: terminal.show("compiling for transport"))
 
 
 def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> int:
@@ -121,6 +124,8 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
         from parmfmfe.cli.doctor import run_doctor
 
         return run_doctor(arguments.json)
+    if arguments.json and (arguments.petsc or "PETSC_OPTIONS" in os.environ):
+        terminal.reserve_standard_output()
     comm = world(arguments.petsc)
     terminal.is_speaker = comm.rank == 0
 

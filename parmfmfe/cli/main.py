@@ -18,6 +18,14 @@ if TYPE_CHECKING:
     from parmfmfe.case.model import Case
 
 
+def _is_mesh_file(name: str) -> bool:
+    if not os.path.isfile(name):
+        return False
+    from parmfmfe.mesh.readers import FORMATS
+
+    return name.lower().endswith((".h5", *(suffix for each in FORMATS for suffix in each.suffixes)))
+
+
 def _load_case(arguments: argparse.Namespace) -> "Case":
     from dataclasses import replace
 
@@ -30,6 +38,11 @@ def _load_case(arguments: argparse.Namespace) -> "Case":
     is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
     is_mesh = arguments.command in ("check", "convert", "upscale") and not is_case
     source = {"mesh": {"file": name}} if is_mesh else name
+    if not is_case and not is_mesh and _is_mesh_file(name):
+        raise ParmfmfeError(
+            f'{name}: this is a mesh, not a case. Name it in a case file, as file = "{os.path.basename(name)}" under '
+            f"[mesh]. `parmfmfe check {name}` shows its names, and `parmfmfe example` has cases to start from."
+        )
     case = load_case(source, overrides, needs_viscosity=arguments.command != "upscale")
     return replace(case, name=os.path.splitext(os.path.basename(name))[0]) if is_mesh else case
 

@@ -1,9 +1,12 @@
 """Progress on standard error: one line that rewrites itself on a terminal, plain lines in a job log."""
 
+import os
 import shutil
 import sys
 import time
+from typing import TextIO
 
+from parmfmfe.errors import ParmfmfeError
 from parmfmfe.progress import Progress
 
 # Seconds between two reports of progress.
@@ -17,6 +20,7 @@ class Terminal(Progress):
     def __init__(self, is_speaker: bool) -> None:
         super().__init__()
         self.is_speaker = is_speaker
+        self._output: TextIO = sys.stdout
         self._is_live = sys.stderr.isatty()
         self._started = self._spoke = time.monotonic()
         self._has_status = False
@@ -48,4 +52,15 @@ class Terminal(Progress):
         """Print a result on standard output."""
         if self.is_speaker:
             self.clear()
-            print(text, flush=True)
+            try:
+                print(text, file=self._output, flush=True)
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                os.dup2(os.open(os.devnull, os.O_WRONLY), self._output.fileno())  # Python would try again as it exits.
+                raise ParmfmfeError(f"Cannot print the report: {error.strerror}. Send the output elsewhere.") from None
+
+    def reserve_standard_output(self) -> None:
+        """Keep standard output for the reports, and send what libraries print there to standard error."""
+        self._output = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)

@@ -56,7 +56,9 @@ def _test_centres(fields: Fields, boundary: Boundary, cells: np.ndarray, faces: 
         return fields.sample(test, cells, centres, inside=False)[:, 0, 0] != 0 if len(cells) else np.zeros(0, bool)
 
 
-def find_outer_faces(fields: Fields, topology: Topology, boundaries: tuple[Boundary, ...]) -> OuterFaces:
+def find_outer_faces(
+    fields: Fields, topology: Topology, boundaries: tuple[Boundary, ...], allow_empty: bool = False
+) -> OuterFaces:
     """List the outer faces and resolve every name. A `where` narrows a name that the mesh has too. Collective."""
     mesh = fields.mesh
     groups = mesh.catalogue.boundaries
@@ -85,9 +87,9 @@ def find_outer_faces(fields: Fields, topology: Topology, boundaries: tuple[Bound
             )
         if boundary.where is not None:
             selected &= _test_centres(fields, boundary, cells, faces)
-        if not mesh.comm.any(selected.any()):
+        if not allow_empty and not mesh.comm.any(selected.any()):
             raise ParmfmfeError(
-                f"{boundary.place}: the boundary holds no outer face of a cell that carries flow. A `where` is "
+                f"{boundary.place}: the boundary holds no outer face. A `where` is "
                 "tested at the centres of outer faces, in metres, and a side such as xmin needs faces that lie in "
                 "it. `parmfmfe check` shows the mesh's extent and names."
             )

@@ -49,15 +49,16 @@ class DarcySystem:
     anchored: (parts,), whether a boundary or a well fixes the part's pressure.
     levels: (parts,), midway between a part's prescribed potentials. Without any, such that an unknown of mean
         zero gives a pressure of mean zero, or of the exact pressure's mean.
+    allow_empty: accept a boundary with no face, as when its cells were left out.
     """
 
-    def __init__(self, grid: Grid, rock: Rock) -> None:
+    def __init__(self, grid: Grid, rock: Rock, allow_empty: bool = False) -> None:
         case, mesh, element = rock.case, grid.mesh, grid.element
         self.grid, self.mesh, self.element, self.comm, self.rock = grid, mesh, element, mesh.comm, rock
         self.rules = choose_rules(case.quadrature, element.order, element.dimension)
         self.exact = None if case.exact is None else derive_exact(rock, case.exact)
         self.source = self.exact.source if self.exact else rock.source
-        self.outer = find_outer_faces(rock.fields, grid.topology, case.boundaries)
+        self.outer = find_outer_faces(rock.fields, grid.topology, case.boundaries, allow_empty)
         elsewhere = self.exact.pressure if self.exact else None
         self.boundaries = Boundaries(rock, element, self.rules.boundary, self.outer, elsewhere)
         links = complete_wells(rock, element, grid.topology)

@@ -112,8 +112,11 @@ def _catalogue(stored: dict[str, Any], label: str, vertex_bound: int) -> Catalog
     )
     grid_shape = tuple(map(int, stored.get("grid_shape") or ())) or None
     notes, warnings = (tuple(stored.get(key, ())) for key in ("notes", "warnings"))
+    unit = float(stored["unit"]) if stored.get("unit") else None
     dimension, origin_count = int(stored["dimension"]), int(stored["origin_count"])
-    return Catalogue(label, dimension, vertex_bound, origin_count, boundaries, regions, grid_shape, notes, warnings)
+    return Catalogue(
+        label, dimension, vertex_bound, origin_count, boundaries, regions, grid_shape, notes, warnings, unit
+    )
 
 
 def read_native(comm: Communicator, path: Path, label: str) -> MeshSlice:

@@ -49,7 +49,7 @@ class Catalogue:
     label: what messages call the mesh.
     vertex_bound: every global vertex number is below it.
     boundaries, regions: name -> the tags that carry it.
-    origin_count, grid_shape, notes, warnings: as in `WholeMesh`.
+    origin_count, grid_shape, notes, warnings, unit: as in `WholeMesh`.
     """
 
     label: str
@@ -61,6 +61,7 @@ class Catalogue:
     grid_shape: tuple[int, ...] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    unit: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ def slice_whole(mesh: WholeMesh, label: str) -> MeshSlice:
             rock[name][mesh.origin] = values.reshape(count, -1)
     catalogue = Catalogue(
         label, mesh.dimension, len(mesh.points), mesh.origin_count, boundaries, regions, mesh.grid_shape, mesh.notes,
-        mesh.warnings,
+        mesh.warnings, mesh.unit,
     )  # fmt: skip
     vertices, origin = mesh.cells.astype(np.int64), mesh.origin.astype(np.int64)
     cells = Cells(np.arange(count), vertices, mesh.points[vertices], origin, tag, face_tags.reshape(count, faces))

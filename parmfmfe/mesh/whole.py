@@ -23,6 +23,7 @@ class WholeMesh:
     permeability: (cells, dimension, dimension) in m^2 along x, y, z, where the file brings its own rock.
     porosity: (cells,), likewise.
     grid_shape: cells along i, j, k, for a logically rectangular grid.
+    unit: the metres in the file's unit of length, if the file or the case stated it.
     notes: what was done to the file's mesh. warnings: what was not honoured, and may change the answer.
     """
 
@@ -37,6 +38,7 @@ class WholeMesh:
     permeability: np.ndarray | None = None
     porosity: np.ndarray | None = None
     grid_shape: tuple[int, ...] | None = None
+    unit: float | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -2,13 +2,16 @@
 
 import json
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parmfmfe.output.vtkhdf import OWN_GROUP
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.shared_hdf5 import shared_file
-from parmfmfe.transport.particles import Tracks
+
+if TYPE_CHECKING:  # The pictures read these files, and load no kernels.
+    from parmfmfe.transport.particles import Tracks
 
 PATHS_FILE = "paths.vtkhdf"
 FORMAT = "parmfmfe paths"
@@ -16,7 +19,7 @@ FORMAT_VERSION = 1
 POLY_LINE = 4
 
 
-def write_paths(path: Path, comm: Communicator, tracks: Tracks) -> None:
+def write_paths(path: Path, comm: Communicator, tracks: "Tracks") -> None:
     """Write one line for each particle, in the order of the case. Collective."""
     count, total, dimension = len(tracks.times), int(tracks.starts[-1]), tracks.ends.shape[1]
     used, exits = np.unique(tracks.exits, return_inverse=True)

@@ -44,8 +44,13 @@ class Communicator:
         return bool(self.max(int(bool(flag))))
 
     def norm(self, values: np.ndarray) -> float:
-        """Return the Euclidean norm of a distributed array."""
-        return float(np.sqrt(self.sum(float(np.vdot(values, values)))))
+        """Return the Euclidean norm of a distributed array, even where its squares would overflow or vanish."""
+        with np.errstate(all="ignore"):
+            squares = self.sum(float(np.vdot(values, values)))
+            if 1e-280 < squares < 1e280:
+                return float(np.sqrt(squares))
+            largest = self.max(float(np.abs(values).max(initial=0.0))) or 1.0
+            return largest * float(np.sqrt(self.sum(float(((values / largest) ** 2).sum()))))
 
     def allgather(self, item: T) -> list[T]:
         """Return every rank's item, which must be small."""

@@ -146,8 +146,6 @@ def start_petsc(args: Sequence[str] = (), alone: bool = False) -> Any:
         _started_alone = alone
     elif args:
         petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in args))
-    if args and not petsc.Options().hasName("options_left"):
-        petsc.Options()["options_left"] = "0"  # Newer versions would list unused ones after our JSON.
     return petsc
 
 

@@ -13,12 +13,14 @@ import numpy as np
 from parmfmfe.case.load import load_case
 from parmfmfe.case.model import Case, Unit
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.output import paths
+from parmfmfe.output.vtkhdf import OWN_GROUP
 from parmfmfe.parallel.stored import open_stored
 from parmfmfe.text import read_text
 from parmfmfe.version import SUMMARY_FORMAT
 
 REMEDY = "Solve the case again."
-PATHS = "paths.vtkhdf"
+PATHS = paths.PATHS_FILE
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,5 +111,5 @@ def _bare_case(path: Path, dimension: int) -> Case:
 
 def read_paths(path: Path) -> list[np.ndarray]:
     """Return the path of each particle, (points, 3)."""
-    with open_stored(path, "parmfmfe paths", 1, REMEDY, "parmfmfe") as file:
+    with open_stored(path, paths.FORMAT, paths.FORMAT_VERSION, REMEDY, OWN_GROUP) as file:
         return np.split(file["VTKHDF/Points"][()].reshape(-1, 3), file["VTKHDF/Offsets"][1:-1])

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from parmfmfe.darcy.system import DarcySystem, Forcing
+from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.progress import Progress
 
 # The share of the inflow and outflow by which they may differ: the rounding of typed numbers,
 ROUNDING = 1e-6
-# or, where a formula varies in space, the error of integrating it.
-QUADRATURE = 1e-3
+# and, where a flux varies over a face, the error of integrating it.
+FLUX_QUADRATURE = 1e-3
 
 
 class ClosedParts:
@@ -60,20 +61,24 @@ class ClosedParts:
         gross += np.bincount(parts.of_well, np.abs(rates), parts.count)
         net[~self.is_closed] = 0
         shares = np.abs(net) / np.where(gross > 0, gross, 1)
-        worst = int(shares.argmax())
-        if shares[worst] > (QUADRATURE if self._has_formulas() else ROUNDING):
-            self._refuse(worst, (gross[worst] + net[worst]) / 2, (gross[worst] - net[worst]) / 2)
-        if shares[worst] > 1e-10:
+        if shares.max() > ROUNDING:
+            for part in np.flatnonzero(np.abs(net) > ROUNDING * gross + self._integration_errors(forcing, gross))[:1]:
+                self._refuse(part, (gross[part] + net[part]) / 2, (gross[part] - net[part]) / 2)
+        if shares.max() > 1e-10:
             progress.warn(
-                f"The sources of a closed domain miss their balance by a share of {shares[worst]:.0e}. "
+                f"The sources of a closed domain miss their balance by a share of {shares.max():.0e}. "
                 "The difference is spread evenly over its volume."
             )
         return replace(forcing, source=forcing.source - (net / self._part_volumes)[self._part, None] * self._volumes)
 
-    def _has_formulas(self) -> bool:
-        fluxes = [each.flux.expressions[0] for each in self.system.boundaries.conditions if each.flux]
-        names = {name for expression in fluxes + self.system.source.expressions for name in expression.variables}
-        return any(name != "t" and not name.startswith("array") for name in names)
+    def _integration_errors(self, forcing: Forcing, gross: np.ndarray) -> np.ndarray:
+        """Return how much of each part's imbalance the quadrature of its sources and fluxes could explain."""
+        system = self.system
+        finer = system.integrate(system.source, forcing.time, gauss(system.element.order + 6, system.mesh.dimension))
+        errors = 2 * system.parts.total(np.abs((finer - forcing.source).sum(axis=1)))
+        fluxes = [each.flux.expressions[0] for each in system.boundaries.conditions if each.flux]
+        names = {name for expression in fluxes for name in expression.variables}
+        return errors + FLUX_QUADRATURE * gross * any(name != "t" and not name.startswith("array") for name in names)
 
     def _refuse(self, part: int, inflow: float, outflow: float) -> None:
         system = self.system

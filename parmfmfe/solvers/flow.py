@@ -4,6 +4,7 @@ Adding up the velocity's corrections, rather than taking it from the final press
 round-off out of the mass balance. That matters where a drop of 1e-8 of the pressure drives the flow.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.system import DarcySystem, Forcing
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
+from parmfmfe.limits import MAX_ITERATIONS
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers import petsc
@@ -56,13 +58,17 @@ class Flow:
     solver: dict[str, Any] = field(default_factory=dict)
 
 
-def _limit(option: str, kind: type, default: Any) -> Any:
+def _limit(option: str, default: float, beyond: float) -> float:
     """Return a limit of the solve, in which a single-dash option wins over the case."""
     given = petsc.given_option(option) if backend() == "petsc" else None
-    try:
-        return default if given is None else kind(given)
-    except ValueError:
-        raise ParmfmfeError(f'-{option}: "{given}" is not a number. Give one, such as {default}.') from None
+    if given is None:
+        return default
+    with suppress(ValueError):
+        if 0 <= float(given) < beyond:
+            return float(given)
+    raise ParmfmfeError(
+        f'-{option}: "{given}" is not a number from 0 to below {beyond:g}. Give one, such as {default}.'
+    )
 
 
 class FlowSolver:
@@ -75,8 +81,8 @@ class FlowSolver:
     def __init__(self, system: DarcySystem, progress: Progress, capacity: np.ndarray | None = None) -> None:
         settings = system.rock.case.solver
         self.system, self.comm, self.progress, self.capacity = system, system.comm, progress, capacity
-        self.tolerance: float = _limit("ksp_rtol", float, settings.tolerance)
-        self.max_iterations: int = _limit("ksp_max_it", int, settings.max_iterations)
+        self.tolerance = _limit("ksp_rtol", settings.tolerance, 1) or EPSILON**2
+        self.max_iterations = int(_limit("ksp_max_it", settings.max_iterations, MAX_ITERATIONS))
         self.strategy = choose_strategy(system)
         self._closed = ClosedParts(system, capacity)
         self._divergence = np.ascontiguousarray(system.element.divergence_matrix().T)
@@ -210,9 +216,10 @@ class FlowSolver:
         if solver["iterations"] >= self.max_iterations:
             advice = "Raise `max_iterations` under [solver], or try another `preconditioner`"
         else:
-            advice = "It has stalled: try another `preconditioner` under [solver], and look for nearly flat cells"
+            advice = "It has stalled: try another `preconditioner` under [solver], and look for nearly flat cells "
+            advice += "and for parts that only a very weak leak or barrier holds"
         return NotConvergedError(
-            f"{self.system.rock.case.label}: the solver did not converge. After {solver['iterations']} iterations the "
+            f"{self.system.rock.case.label}: the solver did not converge. At iteration {solver['iterations']} the "
             f"residual is {solver['residual']:.1e} and the mass balance {flow.mass_balance:.1e}, against a tolerance "
             f"of {self.tolerance:g}. {advice}.",
             solver,

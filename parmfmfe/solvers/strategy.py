@@ -18,7 +18,7 @@ from parmfmfe.solvers.smoother import Smoother
 EVEN_RATIO = 16.0
 # CG on the two-point matrix takes about 20 / sqrt(alignment) iterations. It serves until this share of cells are skew.
 SKEW, SKEW_SHARE = 0.035, 0.01
-# Classical multigrid can invert the full subgrid matrix where skew cells conduct alike, within this ratio, along two axes.
+# Classical multigrid inverts the full subgrid matrix if skew cells conduct alike along two axes, within this ratio.
 DIAGONAL_RATIO = 3.0
 # Elsewhere only a factorisation can. These are the most pressures, by dimension, for which that pays.
 LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}

@@ -19,7 +19,9 @@ def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progres
     """Write a case's mesh, mapped and refined, and return its number of cells. Collective."""
     source = case.mesh.source
     if target.suffix.lower() not in (".h5", ".hdf5") or (isinstance(source, Path) and source == target.resolve()):
-        raise ParmfmfeError(f"{target}: this would be the converted mesh. Give it a new name that ends in .h5.")
+        raise ParmfmfeError(
+            f"{target}: cannot write the mesh there. Give a name that ends in .h5, and is not the source's."
+        )
     check_writable(comm, target.parent)
     require_room_for_mesh(comm, case)
     mesh = unrefined_mesh(comm, case.mesh, progress)

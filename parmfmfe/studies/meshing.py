@@ -51,8 +51,7 @@ def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
     source = settings.source
     label = source.name if isinstance(source, Path) else "the mesh"
     if isinstance(source, Path) and comm.broadcast(comm.rank == 0 and is_native(source)):
-        mesh = read_native(comm, source, label)
-        return replace(mesh, cells=replace(mesh.cells, corners=mesh.cells.corners * (settings.unit or 1.0)))
+        return _in_metres(read_native(comm, source, label), settings)
     whole = None
     with comm.together():
         if comm.rank == 0:
@@ -62,6 +61,18 @@ def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
                 read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label
             )
     return share_from_first(comm, whole)
+
+
+def _in_metres(mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:
+    """Apply the case's unit to one of our own meshes, unless its conversion has applied one already."""
+    if settings.unit is None:
+        return mesh
+    if mesh.catalogue.unit is None:
+        cells = replace(mesh.cells, corners=mesh.cells.corners * settings.unit)
+        return replace(mesh, cells=cells, catalogue=replace(mesh.catalogue, unit=settings.unit))
+    if not any(math.isclose(settings.unit, unit, rel_tol=1e-5) for unit in (1.0, mesh.catalogue.unit)):
+        raise ParmfmfeError(f"{settings.place}: {mesh.catalogue.label} was converted to metres already. Remove `unit`.")
+    return mesh
 
 
 def _mapped(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:
@@ -128,8 +139,8 @@ def cell_distortions(mesh: Mesh) -> np.ndarray:
 
 def warn_of_distortion(mesh: Mesh, progress: Progress) -> None:
     """Warn that order 1 will not do, if the cells are distorted. Collective."""
-    if count := mesh.comm.sum(int((cell_distortions(mesh) > DISTORTED).sum())):
+    if mesh.comm.any((cell_distortions(mesh) > DISTORTED).any()):
         progress.warn(
-            f"{count:,} of {mesh.global_count:,} cells are distorted. At order 1 the velocity in such cells can be "
+            "The mesh has distorted cells. At order 1 the velocity in such cells can be "
             "wrong by 10%, however small they are. Use order 2 or higher."
         )

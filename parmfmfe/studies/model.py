@@ -7,8 +7,6 @@ from parmfmfe.darcy.compiled import load_kernels
 from parmfmfe.darcy.grid import Grid, kernels_for, make_grid
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.darcy.system import DarcySystem
-from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.distributed import keep_cells
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
@@ -16,7 +14,10 @@ from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
 from parmfmfe.solvers.smoother import SMOOTHER_KERNELS
+from parmfmfe.studies.dead_cells import without_dead_cells
 from parmfmfe.studies.meshing import build_mesh
+
+OPEN_GRAVEL = 1e-5  # m^2, above the permeability of any rock
 
 
 def load_code(comm: Communicator, dimension: int, order: int, progress: Progress) -> None:
@@ -44,22 +45,36 @@ def build_grid(comm: Communicator, case: Case, progress: Progress) -> Grid:
     return make_grid(mesh, case.order)
 
 
+def _doubt_the_rock(rock: Rock, progress: Progress) -> None:
+    """Warn of rock that is valid, but hardly what was meant. Collective."""
+    case, mesh = rock.case, rock.mesh
+    largest = mesh.comm.max(float(rock.largest.max(initial=0.0)))
+    viscosity = case.table.get("fluid", {}).get("viscosity")
+    if largest > OPEN_GRAVEL and isinstance(viscosity, str) and viscosity.strip()[-1].isalpha():
+        progress.warn(
+            f"The viscosity has a unit, so the permeability is in m^2, and reaches {largest:.3g}: far more than any "
+            "rock's. If it is in mD, say so."
+        )
+    if "NTG" in mesh.cell_data and case.medium.permeability and mesh.comm.any((mesh.cell_data["NTG"] != 1).any()):
+        progress.warn(f"The case's {rock.word} takes the place of the grid's own, and NTG does not scale it.")
+
+
 def build_system(grid: Grid, case: Case, progress: Progress) -> DarcySystem:
     """Put the case's rock and conditions on a grid, less the cells that carry no flow. Collective."""
     progress.phase("setup")
     progress.status("building the node blocks")
-    mesh = grid.mesh
-    rock = Rock(mesh, case)
+    rock = Rock(grid.mesh, case)
     rock.regions.require_cells()
-    if dead := mesh.comm.sum(int((rock.largest[: mesh.owned] == 0).sum())):
-        if dead == mesh.global_count:
-            raise ParmfmfeError(f"{case.label}: the {rock.word} is zero in every cell. Give some a positive one.")
-        progress.note(f"{dead:,} cells have a {rock.word} of zero. They carry no flow, and are left out.")
-        grid = make_grid(keep_cells(mesh, grid.topology.neighbours, rock.largest > 0), case.order)
-        rock = Rock(grid.mesh, case)
-    system = DarcySystem(grid, rock)
+    _doubt_the_rock(rock, progress)
+    living = without_dead_cells(grid, rock, progress)
+    if living is not grid:
+        rock = Rock(living.mesh, case)
+    system = DarcySystem(living, rock, allow_empty=living is not grid)
     progress.note(*rock.notes)
     progress.warn(*system.outer.warnings)
     if system.parts.count > 1:
         progress.note(f"The domain is in {system.parts.count:,} disconnected parts.")
+    if case.time is None and case.exact is None and not system.anchored.all():
+        where = "the domain" if system.parts.count == 1 else f"{(~system.anchored).sum():,} of the parts"
+        progress.note(f"Nothing fixes the {case.pressure_word} in {where}, so its mean there is set to zero.")
     return system

@@ -21,7 +21,7 @@ from parmfmfe.transport.upwind import MAX_SWEEPS
 _FLIGHT_KERNELS = [order_kernel, upwind_kernel]
 
 
-def transport_kernels(dimension: int, order: int) -> list[Kernel]:
+def transport_kernels() -> list[Kernel]:
     """Return the kernels that [transport] may run. The same ones serve every dimension and order."""
     return [*_FLIGHT_KERNELS, tracking_kernel]
 

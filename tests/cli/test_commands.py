@@ -101,3 +101,34 @@ def test_check_and_convert(tmp_path):
     result = json.loads(succeed(tmp_path, "check", "slab.toml", "--json"))
     assert (result["boundaries"], result["regions"]) == ({"xmin": 2, "xmax": 2, "ymin": 4, "ymax": 4}, {"clay": 4})
     assert not (tmp_path / "results").exists()
+
+
+def test_json_stays_pure_beside_petscs_viewers(tmp_path):
+    require_petsc()
+    finished = run_parmfmfe(
+        "example1", "--json", "-ksp_view", "-log_view", cwd=tmp_path, env={"PARMFMFE_BACKEND": "petsc"}
+    )
+    assert json.loads(finished.stdout)["solver"]["converged"]
+    assert "type: gamg" in finished.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["example1", "-order", "3"], "Write --order"),
+        (["example1", "-ksp_rtol", "-1"], "ksp_rtol"),
+        (["a.vtu"], "is a mesh"),
+    ],
+)
+def test_slips_are_explained(tmp_path, arguments, cause):
+    (tmp_path / "a.vtu").write_text("<VTKFile")
+    finished = run_parmfmfe(*arguments, cwd=tmp_path)
+    assert (finished.returncode, cause in finished.stderr) == (2, True), finished.stderr
+
+
+def test_converted_mesh_is_not_scaled_twice(tmp_path):
+    meshio.write(tmp_path / "rough.vtu", rough_mesh((2, 2)))
+    succeed(tmp_path, "convert", "rough.vtu", "rough.h5", "--set", "mesh.unit=ft")
+    result = json.loads(succeed(tmp_path, "check", "rough.h5", "--json", "--set", "mesh.unit=ft"))
+    assert result["volume"] == pytest.approx(0.3048**2)
+    assert run_parmfmfe("check", "rough.h5", "--set", "mesh.unit=cm", cwd=tmp_path).returncode == 2

@@ -121,3 +121,24 @@ def test_barrier_leaves_the_layers_and_their_pressures_apart():
 def test_bad_input_is_refused_on_every_rank(any_comm, changes, cause):
     with pytest.raises(ParmfmfeError, match=cause):
         parmfmfe.solve({"mesh": SQUARE, "medium": {"permeability": 1}, "boundary": LEFT_TO_RIGHT, **changes})
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({"boundary": {"xmin": {"flux": -1}, "xmax": {"pressure": 0}}}, "Its flux there is lost"),
+        ({"medium": {"permeability": "y > 0.4", "source": 1}}, "have a source, which is lost"),
+        ({"medium": {"permeability": "x < 0.75"}}, '"xmax" lies wholly on cells'),
+        ({"fluid": {"viscosity": "1 cP"}}, "If it is in mD"),
+        ({"medium": {"permeability": 1, "source": "where(x < 0.33, 1/0.33, -1/0.67)"}, "boundary": {}}, "miss their"),
+    ],
+)
+def test_doubtful_input_draws_a_warning(any_comm, changes, warning):
+    case = {"mesh": SQUARE, "medium": {"permeability": "y > 0.4"}, "boundary": LEFT_TO_RIGHT}
+    assert not summary(**case)["warnings"]
+    assert warning in " ".join(summary(**case | changes)["warnings"])
+
+
+def test_squares_that_underflow_do_no_harm():
+    result = summary(mesh=SQUARE, medium={"permeability": 1e-170}, boundary=LEFT_TO_RIGHT)
+    assert result["boundary_flux"]["xmax"] * 1e170 == pytest.approx(1)

@@ -105,7 +105,7 @@ def test_options_reach_petsc_even_if_it_was_started_before(before):
     require_petsc()
     args = ["-ksp_rtol", "1e-3", "-name", "two words"]
     after = "options = start_petsc().Options(); print(sorted(options.getAll()), options['name'])"
-    assert run_world(before, args, after, env=PETSC).stdout == "['ksp_rtol', 'name', 'options_left'] two words\n"
+    assert run_world(before, args, after, env=PETSC).stdout.startswith("['ksp_rtol', 'name'] two words\n")
 
 
 def test_starting_leaves_signals_and_the_environment_as_they_were():

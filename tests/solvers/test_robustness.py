@@ -51,6 +51,6 @@ def test_round_off_floor_counts_as_converged():
 
 
 def test_iteration_limit_raises(any_comm):
-    with pytest.raises(parmfmfe.ParmfmfeError, match=r"did not converge\. After 3 iterations") as caught:
+    with pytest.raises(parmfmfe.ParmfmfeError, match=r"did not converge\. At iteration 3") as caught:
         summary(**example("example2", "solver.max_iterations=3"))
     assert caught.value.exit_status == 3

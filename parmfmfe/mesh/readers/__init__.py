@@ -1,7 +1,7 @@
 """Read a mesh from a file of any known format. To add a format, write its reader and give it a row in FORMATS."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -60,7 +60,7 @@ def read_mesh(
     if module == "eclipse":
         return reader(path, unit, seal_faults, permeability_axes)
     try:
-        return assemble_mesh(reader(path or source), unit)
+        return replace(assemble_mesh(reader(path or source), unit), unit=unit)
     except ParmfmfeError as error:
         cause = str(error).removeprefix(f"{path}: ").rstrip(".")
         raise ParmfmfeError(f"{path or 'The mesh'}: {cause}.") from None

@@ -104,6 +104,7 @@ def read_eclipse(
         permeability=permeability,
         porosity=None if porosity is None else porosity[origin],
         grid_shape=deck.shape[::-1],
+        unit=unit or (deck.length_unit[1] if deck.length_unit else None),
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
     )
