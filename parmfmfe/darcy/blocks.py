@@ -74,7 +74,7 @@ class BlockBuilder:
         self.layout = layout
         self.entries = aligned_zeros(layout.packs[-1, 2])
 
-    def add_cells(self, cells: slice, resistance: np.ndarray) -> None:
+    def add_cells(self, cells: np.ndarray | slice, resistance: np.ndarray) -> None:
         """Add w DF^T K^-1 DF / |J| at each node, given without the weight w: (cells, nodes, d, d)."""
         layout = self.layout
         weights = layout.element.lobatto.weights

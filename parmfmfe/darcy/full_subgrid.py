@@ -24,7 +24,7 @@ def full_subgrid_rows(system: DarcySystem) -> SparseRows:
     stretch = (sides[:, :, None] * sides[:, None] / sides.prod(axis=1)[:, None, None])[:, None]
 
     vertices = number_nodes(system.grid.topology, k)[0][:, corners].reshape(-1, 2**d)
-    layout = plan_layout(make_element(1, d), find_topology(vertices), mesh.owned * each)
+    layout = plan_layout(make_element(1, d), find_topology(vertices), np.arange(mesh.owned * each))
     blocks = BlockBuilder(layout)
     for chunk in chunks(len(mesh.cells), corners.size):
         resistance = system.rock.resistance(chunk, element.lobatto.points)[:, corners] * stretch

@@ -6,6 +6,7 @@ from parmfmfe.darcy.blocks import BLOCK_KERNELS
 from parmfmfe.darcy.compiled import Kernel
 from parmfmfe.darcy.layout import LAYOUT_KERNELS, Layout, plan_layout
 from parmfmfe.darcy.parts import join_kernel
+from parmfmfe.darcy.seating import visiting_order
 from parmfmfe.darcy.sweep import sweep_kernel
 from parmfmfe.element.element import Element, make_element
 from parmfmfe.mesh.distributed import Mesh
@@ -23,7 +24,7 @@ class Grid:
 def make_grid(mesh: Mesh, order: int) -> Grid:
     element = make_element(order, mesh.dimension)
     topology = find_topology(mesh.cells.vertices)
-    return Grid(mesh, element, topology, plan_layout(element, topology, mesh.owned))
+    return Grid(mesh, element, topology, plan_layout(element, topology, visiting_order(mesh, topology.neighbours)))
 
 
 def kernels_for(dimension: int, order: int) -> list[Kernel]:

@@ -17,6 +17,8 @@ LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 _FUSABLE = ("contract",)
+# How far ahead of a block product its entries are fetched, in floats.
+_AHEAD = 512
 # Callers leave out an intrinsic's first argument, which numba's own annotations do not know.
 intrinsic: Any = extending.intrinsic
 
@@ -110,17 +112,51 @@ def scatter(typing: Any, array: Any, base: Any, indices: Any, position: Any, val
     return types.void(array, types.intp, indices, types.intp, _lanes), generate
 
 
+def _prefetch(builder: Any, address: Any) -> None:
+    """Ask for a cache line, which may lie past the end of its array."""
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # To read, into the second level, data.
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Ask for the cache line of array[position], which may lie past the end."""
+    """Ask for array[position], which will soon be needed."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # To read, into the second level, data.
+        _prefetch(builder, _address(context, builder, array, *arguments))
 
     return types.void(array, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def symmetric_product(typing: Any, entries: Any, first: Any, work: Any, source: Any, size: Any) -> Any:
+    """Multiply the `size` lanes at `source` in `work` by a packed lower triangle, and put the products after them.
+
+    `size` must be a constant, so that both vectors stay in registers.
+    """
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    count = size.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        matrix, vector = (
+            _address(context, builder, entries, *arguments[:2]),
+            _address(context, builder, work, *arguments[2:4]),
+        )
+        values = [_load(builder, builder.gep(vector, [_INT(LANES * i)])) for i in range(count)]
+        totals: dict[int, Any] = {}
+        for at, (i, j) in enumerate((i, j) for i in range(count) for j in range(i + 1)):
+            _prefetch(builder, builder.gep(matrix, [_INT(LANES * at + _AHEAD)]))
+            entry = _load(builder, builder.gep(matrix, [_INT(LANES * at)]))
+            for row, column in dict.fromkeys([(i, j), (j, i)]):
+                term = builder.fmul(entry, values[column], flags=_FUSABLE)
+                totals[row] = builder.fadd(totals[row], term, flags=_FUSABLE) if row in totals else term
+        for i in range(count):
+            _store(builder, builder.gep(vector, [_INT(LANES * (count + i))]), totals[i])
+
+    return types.void(entries, types.intp, work, types.intp, size), generate
 
 
 @intrinsic
@@ -167,7 +203,7 @@ def contract(
     return types.void(work, types.intp, types.intp, matrix, rows, columns, types.intp, types.intp), generate
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(instruction: str, *operations: Any) -> None:
     """Let a Python operator work on lanes."""
 
     @intrinsic
@@ -177,14 +213,16 @@ def _define(operation: Any, instruction: str) -> None:
 
         return _lanes(_lanes, _lanes), generate
 
-    @overload(operation)
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's.
         return (lambda left, right: packed(left, right)) if left == right == _lanes else None
 
+    for operation in operations:
+        overload(operation)(choose)
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul)
 
 
 @intrinsic

@@ -28,8 +28,11 @@ class Layout:
 
     node_block: (cells, nodes), LANES * pack + lane, or -1 for a node of ghosts alone.
     slot_row: (cells, d, nodes), 1 + the slot's row in its block, negated if its component opposes that unknown.
-    packs: (packs + 1, 4): the block size, the unknowns with a follower (which come first), and the pack's start
-        in the packed lower triangles and in `addresses`. The last row holds the totals.
+    seats: (cells,), LANES * batch + lane. Ghosts begin a new batch.
+    batch_cells: (batches * LANES,), the cell in each seat. An empty seat repeats the first of its batch.
+    packs: (packs + 1, 5): the block size, the unknowns with a follower (which come first), the pack's start in the
+        packed lower triangles and in `addresses`, and whether each row of its addresses is a run, which needs no
+        gathering. The last row holds the totals.
     addresses: for each pack, (unknowns, LANES) then (followers, LANES) positions in the scratch array.
     tiles: (tiles + 1, 3), each tile's start among the batches, the packs and the `finished` batches.
     finished: the owned batches, in the order in which their blocks are done.
@@ -40,6 +43,8 @@ class Layout:
     owned: int
     node_block: np.ndarray
     slot_row: np.ndarray
+    seats: np.ndarray
+    batch_cells: np.ndarray
     packs: np.ndarray
     addresses: np.ndarray
     tiles: np.ndarray
@@ -47,14 +52,6 @@ class Layout:
     finished: np.ndarray
     rooms: np.ndarray
     scratch_size: int
-
-    def seats(self, cells: np.ndarray) -> np.ndarray:
-        """Return LANES * batch + lane for local cells."""
-        return _seats(cells, self.owned)
-
-
-def _seats(cells: np.ndarray, owned: int) -> np.ndarray:
-    return np.where(cells < owned, cells, cells + -owned % LANES)  # Ghosts begin a new batch.
 
 
 @kernel("void(i4[:, ::1], i4[:, ::1], i8[:, ::1], i8, i4[:, ::1])")
@@ -75,17 +72,26 @@ def _measure_blocks(
                 measures[node, 1] += leads
 
 
-@kernel("void(i4[:, ::1], i4[:, ::1], i4[::1], i8[::1], i4[::1])")
+@kernel("void(i4[:, ::1], i4[:, ::1], i8, i4[::1], i8[::1], i4[::1])")
 def _take_places(
-    nodes: np.ndarray, measures: np.ndarray, group: np.ndarray, next_block: np.ndarray, block: np.ndarray
+    nodes: np.ndarray, measures: np.ndarray, owned: int, group: np.ndarray, next_block: np.ndarray, block: np.ndarray
 ) -> None:
-    """Give each needed node the next block of its group, in the order of the nodes' last cells."""
-    for cell in range(nodes.shape[0]):
+    """Give each needed node the next block of its group, in the order of the batches of the nodes' last cells.
+
+    Groups are even numbers. LANES nodes of one group, at the same place in the cells of one batch, go in the odd group
+    after it, where they make a pack of their own.
+    """
+    for first in range(0, nodes.shape[0], LANES):
+        last = min(first + LANES, nodes.shape[0])
         for i in range(nodes.shape[1]):
-            node = nodes[cell, i]
-            if measures[node, 2] == cell and measures[node, 3]:
-                block[node] = next_block[group[node]]
-                next_block[group[node]] += 1
+            abreast = first + LANES <= owned
+            for cell in range(first, last):
+                abreast &= measures[nodes[cell, i], 2] == cell and group[nodes[cell, i]] == group[nodes[first, i]]
+            for cell in range(first, last):
+                node = nodes[cell, i]
+                if measures[node, 2] == cell and measures[node, 3]:
+                    block[node] = next_block[group[node] + abreast]
+                    next_block[group[node] + abreast] += 1
 
 
 @kernel("void(i4[:, ::1], i4[:, ::1], i8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], i2[:, ::1], i2[:, :, ::1], u4[::1])")
@@ -137,21 +143,28 @@ def _starts(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def _pack_blocks(nodes: np.ndarray, measures: np.ndarray, cell_tile: np.ndarray) -> tuple[np.ndarray, ...]:
+def _pack_blocks(nodes: np.ndarray, measures: np.ndarray, cell_tile: np.ndarray, owned: int) -> tuple[np.ndarray, ...]:
     """Group the blocks by tile and shape. Return `node_block`, `packs` and the tile of each pack."""
     base = int(measures[:, 0].max(initial=0)) + 1
     shape = measures[:, 0] * base + measures[:, 1]
     is_used = np.bincount(shape, minlength=1) > 0
     shapes = np.flatnonzero(is_used)
     group = (cell_tile[measures[:, 2]] * len(shapes) + (np.cumsum(is_used, dtype=np.int32) - 1)[shape]).astype(np.int32)
-    pack_counts = -(-np.bincount(group[measures[:, 3] > 0]) // LANES)
+    group *= 2
     block = np.full(len(measures), -1, np.int32)
-    _take_places(nodes, measures, group, LANES * _starts(pack_counts), block)
+    counts = np.zeros(int(group.max(initial=0)) + 2, np.int64)
+    _take_places(nodes, measures, owned, group, counts, block)  # The first pass only counts.
+    pack_counts = -(-counts // LANES)
+    _take_places(nodes, measures, owned, group, LANES * _starts(pack_counts), block)
 
-    pack_tile, pack_shape = np.divmod(np.repeat(np.arange(len(pack_counts)), pack_counts), max(len(shapes), 1))
+    pack_tile, pack_shape = np.divmod(np.repeat(np.arange(len(counts)) // 2, pack_counts), max(len(shapes), 1))
     size, followed = np.divmod(shapes[pack_shape], base)
     columns = [np.append(size, 0), np.append(followed, 0)]
-    columns += [LANES * _starts(size * (size + 1) // 2), LANES * _starts(size + followed)]
+    columns += [
+        LANES * _starts(size * (size + 1) // 2),
+        LANES * _starts(size + followed),
+        np.zeros(len(size) + 1, np.int64),
+    ]
     return block[nodes], np.stack(columns, axis=1), pack_tile
 
 
@@ -171,18 +184,35 @@ def _share_rooms(tile_batches: np.ndarray, done_tile: np.ndarray) -> np.ndarray:
     return rooms
 
 
-def plan_layout(element: Element, topology: Topology, owned: int) -> Layout:
+def _mark_runs(packs: np.ndarray, addresses: np.ndarray) -> None:
+    is_broken = np.zeros(len(addresses) // LANES, bool)
+    for lane in range(1, LANES):
+        is_broken |= addresses[lane::LANES] != addresses[::LANES] + np.uint32(lane)
+    packs[:-1, 4] = np.diff(_starts(is_broken)[packs[:, 3] // LANES]) == 0
+
+
+def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layout:
+    """order: the owned cells, which are the first local ones, as they are to be seated."""
+    owned, faces = len(order), topology.neighbours.shape[1]
+    # Until the end, cells go by their place in the order of visits.
+    order = np.concatenate([order, np.arange(owned, len(topology.neighbours))])
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    others = topology.neighbours[order]
+    neighbours = np.where(others >= 0, place[others // faces] * faces + others % faces, -1).astype(np.int32)
     nodes, node_count = number_nodes(topology, element.order)
+    nodes = nodes[order]
     measures = np.zeros((node_count, 4), np.int32)
     slot_face = np.ascontiguousarray(element.slot_face)
-    _measure_blocks(nodes, topology.neighbours, slot_face, owned, measures)
+    _measure_blocks(nodes, neighbours, slot_face, owned, measures)
 
-    seats = _seats(np.arange(len(nodes)), owned)
+    seats = np.arange(len(nodes))
+    seats[owned:] += -owned % LANES
     owned_batches, batches = -(-owned // LANES), int(seats.max(initial=-1)) // LANES + 1
     step = max(1, TILE_SLOTS // (LANES * slot_face.size))
     tile_batches = np.r_[0:owned_batches:step, owned_batches:batches:step, batches].astype(np.int64)
     cell_tile = (np.searchsorted(tile_batches, seats // LANES, side="right") - 1).astype(np.int32)
-    node_block, packs, pack_tile = _pack_blocks(nodes, measures, cell_tile)
+    node_block, packs, pack_tile = _pack_blocks(nodes, measures, cell_tile, owned)
 
     last_tile = np.zeros(batches * LANES, np.int64)
     last_tile[seats] = cell_tile[measures[:, 2][nodes].max(axis=1)]
@@ -198,9 +228,12 @@ def plan_layout(element: Element, topology: Topology, owned: int) -> Layout:
     rows_used = np.zeros((LANES * len(packs), 2), np.int16)
     cell_address = rooms[seats // LANES] + seats % LANES
     _assign_rows(
-        node_block, topology.neighbours, slot_face, element.face_nodes, packs, cell_address, rows_used, slot_row,
+        node_block, neighbours, slot_face, element.face_nodes, packs, cell_address, rows_used, slot_row,
         addresses,
     )  # fmt: skip
+    _mark_runs(packs, addresses)
+    batch_cells = np.repeat(order[seats % LANES == 0], LANES)
+    batch_cells[seats] = order
 
     finished = np.argsort(done_tile[:owned_batches], kind="stable")
     numbers = np.arange(len(tile_batches))
@@ -208,8 +241,10 @@ def plan_layout(element: Element, topology: Topology, owned: int) -> Layout:
     return Layout(
         element=element,
         owned=owned,
-        node_block=node_block,
-        slot_row=slot_row,
+        node_block=node_block[place],
+        slot_row=slot_row[place],
+        seats=seats[place],
+        batch_cells=batch_cells,
         packs=packs,
         addresses=addresses,
         tiles=np.stack(starts, axis=1),

@@ -32,7 +32,7 @@ class PressureOperator:
         self._sweep = sweep_kernel(element.dimension, element.order)
         # In the scratch array a face's slots hold the outward flow, so D turns those of the near face round.
         factors = np.stack([element.mass, element.derivative * np.r_[-1.0, np.ones(element.order)]])
-        lanes = np.minimum(np.arange(LANES), np.maximum(np.arange(LANES + 1)[:, None] - 1, 0))
+        rows = np.where(layout.batch_cells < layout.owned, layout.batch_cells, layout.batch_cells - layout.owned)
         self._arguments = (
             layout.packs,
             layout.addresses,
@@ -42,7 +42,8 @@ class PressureOperator:
             np.ascontiguousarray(factors.swapaxes(1, 2)).reshape(2, -1),
             factors.reshape(2, -1),
             aligned_zeros(layout.scratch_size),
-            (lanes * element.pressure_count).astype(np.uint32).ravel(),
+            (rows * element.pressure_count).astype(np.uint32),
+            element.outward.flatten(),
         )
 
     @property
@@ -55,28 +56,29 @@ class PressureOperator:
         # The ghosts' pressures are on their way while the tiles of owned cells are visited.
         wait_for_ghosts = self.halo.begin(pressure.reshape(layout.owned, layout.element.pressure_count))
         tiles = layout.tiles[: layout.owned_tiles + 1]
-        self._sweep(tiles, *self._arguments, 0, layout.owned, pressure.reshape(-1), result, *load_and_velocity)
+        self._sweep(tiles, *self._arguments, pressure.reshape(-1), result, *load_and_velocity)
         ghosts = wait_for_ghosts().reshape(-1)
         if len(ghosts):
             tiles = layout.tiles[layout.owned_tiles :]
-            self._sweep(tiles, *self._arguments, tiles[0, 0], layout.owned, ghosts, result, *load_and_velocity)
+            self._sweep(tiles, *self._arguments, ghosts, result, *load_and_velocity)
 
     def apply(self, pressure: np.ndarray, result: np.ndarray) -> None:
         """Set result = S pressure, both flat over the owned cells. Collective."""
         self._run(pressure, result, np.empty(0, np.int64), _NOTHING, _NOTHING)
 
-    def velocity(self, pressure: np.ndarray, load: CellVectors | None = None) -> np.ndarray:
-        """Return A^-1 (B^T pressure + load) on the owned cells, (owned, d, nodes). Collective."""
+    def velocity(
+        self, pressure: np.ndarray, load: CellVectors | None = None, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return A^-1 (B^T pressure + load) on the owned cells, (owned, d, nodes), added `onto` a velocity. Collective."""
         outward = self.layout.element.outward
         starts, loads = np.empty(0, np.int64), _NOTHING
         if load is not None:
-            batch, lane = np.divmod(self.layout.seats(load.cells), LANES)
+            batch, lane = np.divmod(self.layout.seats[load.cells], LANES)
             batches, place = np.unique(batch, return_inverse=True)
             loads = np.zeros((len(batches), *outward.shape, LANES))
             loads[place, :, :, lane] = load.values * outward
             starts = np.full(len(self.layout.rooms), -1, np.int64)
             starts[batches] = np.arange(len(batches)) * LANES * outward.size
-        velocity = np.empty((self.layout.owned, *outward.shape))
+        velocity = np.zeros((self.layout.owned, *outward.shape)) if onto is None else onto
         self._run(pressure, _NOTHING, starts, loads.reshape(-1), velocity.reshape(-1))
-        velocity *= outward
         return velocity

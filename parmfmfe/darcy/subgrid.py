@@ -56,7 +56,7 @@ class SubgridBuilder:
         self.alignment = np.empty(cell_count)
         self._face_resistance = np.zeros((cell_count, d, 2))
 
-    def add_cells(self, cells: slice, resistance: np.ndarray) -> None:
+    def add_cells(self, cells: np.ndarray, resistance: np.ndarray) -> None:
         """Take the diagonal of DF^T K^-1 DF / |J| at the nodes, (cells, nodes, d, d)."""
         for axis, matrix in enumerate(self._to_subfaces):
             self.resistance[cells, axis] = 1 / ((1 / resistance[..., axis, axis]) @ matrix)

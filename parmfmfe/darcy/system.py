@@ -71,10 +71,11 @@ class DarcySystem:
         anchored = np.zeros(self.parts.count, np.int64)
         anchored[self.parts.of_well[~self.wells.on_rate]] = 1
         with self.comm.together():
-            for chunk in chunks(len(mesh.cells), element.node_count):
-                resistance = rock.resistance(chunk, element.lobatto.points)
-                blocks.add_cells(chunk, resistance)
-                self.subgrid.add_cells(chunk, resistance)
+            seated = np.argsort(grid.layout.seats)  # In this order, cells fill the blocks' cache lines together.
+            for chunk in chunks(len(seated), element.node_count):
+                resistance = rock.resistance(seated[chunk], element.lobatto.points)
+                blocks.add_cells(seated[chunk], resistance)
+                self.subgrid.add_cells(seated[chunk], resistance)
             for faces in self.boundaries.resistances():
                 blocks.add_faces(faces.cells, faces.face, faces.values)
                 self.subgrid.add_faces(faces.cells, faces.face, faces.values)

@@ -182,7 +182,7 @@ class FlowSolver:
     def _correct(self, flow: Flow, change: np.ndarray, rate: float) -> None:
         rates, bores = self.system.wells.flows(change)
         flow.pressure += change
-        flow.velocity += self.system.operator.velocity(change)
+        self.system.operator.velocity(change, onto=flow.velocity)
         flow.connection_rates += rates
         flow.well_pressures += bores
         if self.capacity is not None:

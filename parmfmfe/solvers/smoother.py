@@ -5,44 +5,57 @@ unknowns to set up, store and visit.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from parmfmfe.darcy.assembled import SparseRows
-from parmfmfe.darcy.compiled import kernel
+from parmfmfe.darcy.compiled import Kernel, kernel
+from parmfmfe.element.quadrature import lattice
 from parmfmfe.mesh.distributed import Mesh
 
 RELAXATION = 1.3
 
 
-@kernel("void(u4[:, ::1], f4[:, ::1], Array(f8, 1, 'C', readonly=True), f8[::1], i8, i8, i8)")
-def _relax(
-    columns: np.ndarray, values: np.ndarray, right: np.ndarray, x: np.ndarray, start: int, stop: int, step: int
-) -> None:
-    """Sweep over some rows. The first of a row's values is the relaxation over its diagonal, then come its entries."""
-    for row in range(start, stop, step):
-        gap = right[row]
-        for entry in range(columns.shape[1]):
-            gap -= values[row, entry + 1] * x[columns[row, entry]]
-        x[row] += values[row, 0] * gap
+@cache
+def smoother_kernel(dimension: int) -> Kernel:
+    width = 2 * dimension + 1
 
+    @kernel(
+        "void(u4[:, ::1], f4[:, ::1], Array(f8, 1, 'C', readonly=True), f8[::1], u4[::1], b1, f8[::1])",
+        f"_{dimension}d",
+    )
+    def sweep_subgrid(
+        columns: np.ndarray,
+        values: np.ndarray,
+        right: np.ndarray,
+        x: np.ndarray,
+        turns: np.ndarray,
+        backward: bool,
+        coarse: np.ndarray,
+    ) -> None:
+        """Relax each row, or if `coarse` is not empty, only add up the residual of each cell there.
 
-@kernel("void(u4[:, ::1], f4[:, ::1], Array(f8, 1, 'C', readonly=True), f8[::1], f8[::1], i8)")
-def _restrict(
-    columns: np.ndarray, values: np.ndarray, right: np.ndarray, x: np.ndarray, coarse: np.ndarray, each: int
-) -> None:
-    """Add up the residual over each cell."""
-    for cell in range(coarse.size):
-        total = 0.0
-        for row in range(cell * each, (cell + 1) * each):
-            gap = right[row]
-            for entry in range(columns.shape[1]):
-                gap -= values[row, entry + 1] * x[columns[row, entry]]
-            total += gap
-        coarse[cell] = total
+        values: for each row, the relaxation over its diagonal, and then its entries.
+        turns: the order of a cell's rows.
+        """
+        count = right.size // turns.size
+        for step in range(count):
+            cell, total = count - 1 - step if backward else step, 0.0
+            for turn in turns:
+                row = np.uint64(cell * turns.size + turn)
+                gap, other = right[row] - values[row, 1] * x[row], 0.0
+                for entry in range(1, width, 2):  # Two sums, so that neither waits for the other.
+                    gap -= values[row, entry + 1] * x[columns[row, entry]]
+                    other -= values[row, entry + 2] * x[columns[row, entry + 1]]
+                if coarse.size:
+                    total += gap + other
+                else:
+                    x[row] += values[row, 0] * (gap + other)
+            if coarse.size:
+                coarse[cell] = total
 
-
-SMOOTHER_KERNELS = (_relax, _restrict)
+    return sweep_subgrid
 
 
 class Smoother:
@@ -64,6 +77,11 @@ class Smoother:
         diagonal, foreign = self._values[:, 1], -(self._values[:, 1:] * (self._columns >= len(lengths))).sum(axis=1)
         self._values[:, 0] = 1 / np.maximum(diagonal / RELAXATION, (diagonal + RELAXATION * foreign) / 2)
         self._x = np.zeros((len(mesh.cells), each))
+        # Neighbours have different colours on a chessboard, so rows of one colour need not wait for each other.
+        self._turns = np.argsort(lattice(np.arange(order), mesh.dimension).sum(axis=1) % 2, kind="stable").astype(
+            np.uint32
+        )
+        self._sweep = smoother_kernel(mesh.dimension)
         self._mesh, self._sweeps = mesh, max(2, order - 1)
 
     def _fetch_ghosts(self) -> None:
@@ -72,16 +90,16 @@ class Smoother:
 
     def cycle(self, right: np.ndarray, solve_coarse: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return an approximate solution, which the next call overwrites. Collective."""
-        owned, count = self._mesh.owned, len(right)
+        owned, nothing = self._mesh.owned, np.empty(0)
         arguments = (self._columns, self._values, right, self._x.reshape(-1))
         self._x.fill(0)
         for _ in range(self._sweeps):
-            _relax(*arguments, 0, count, 1)
+            self._sweep(*arguments, self._turns, False, nothing)
             self._fetch_ghosts()
         coarse = np.empty(owned)
-        _restrict(*arguments, coarse, self._x.shape[1])
+        self._sweep(*arguments, self._turns, False, coarse)
         self._x[:owned] += solve_coarse(coarse)[:, None]
         for _ in range(self._sweeps):
             self._fetch_ghosts()
-            _relax(*arguments, count - 1, -1, -1)
+            self._sweep(*arguments, self._turns[::-1].copy(), True, nothing)
         return self._x[:owned].reshape(-1)

@@ -13,7 +13,7 @@ from parmfmfe.progress import Progress
 from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
-from parmfmfe.solvers.smoother import SMOOTHER_KERNELS
+from parmfmfe.solvers.smoother import smoother_kernel
 from parmfmfe.studies.dead_cells import without_dead_cells
 from parmfmfe.studies.meshing import build_mesh
 
@@ -28,7 +28,7 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
     message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
     kernels = [
         *kernels_for(dimension, order),
-        *SMOOTHER_KERNELS,
+        smoother_kernel(dimension),
         fit_kernel(dimension, order),
         point_kernel(dimension),
         facing_kernel,

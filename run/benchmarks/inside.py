@@ -29,7 +29,7 @@ def streaming(system: DarcySystem) -> dict[str, float]:
     result, stream = np.zeros_like(pressure), np.ones(system.operator.stored_bytes // 8)
     works = [lambda: system.operator.apply(pressure, result), stream.sum, stream.max, lambda: stream @ stream]
     apply, *reads = np.median([[_seconds(work) for work in works] for _ in range(9)], axis=0)
-    return {"apply": apply, "stream": min(reads), "bytes_each": stream.nbytes / len(pressure)}
+    return {"apply": apply, "stream": min(reads), "sum": reads[0], "bytes_each": stream.nbytes / len(pressure)}
 
 
 def assembled(system: DarcySystem) -> dict[str, float]:

@@ -69,6 +69,7 @@ def _operator(rounds: int) -> None:
         result = measure(python("-m", "benchmarks.inside", "streaming", order, 4))
         title = f"Order {order}, refine 4: applying S over reading its {result['bytes_each']:.0f} bytes a pressure"
         _ratio(title, result["apply"], result["stream"], "2.5 or less")
+        _ratio("The same over NumPy's `sum` of those bytes", result["apply"], result["sum"], "")
 
 
 def _growth(rounds: int) -> None:

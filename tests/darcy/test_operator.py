@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from parmfmfe.darcy import layout
+from parmfmfe.darcy import layout, seating
 from parmfmfe.darcy.assembled import assemble
 from parmfmfe.darcy.full_subgrid import full_subgrid_rows
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, example, rough_mesh, system_of
@@ -68,3 +68,15 @@ def test_likenesses_bound_the_spectrum_on_rectangles(order, bound):
     for rows, slack in ((system.subgrid.rows(system.grid.topology, 9), 1), (full_subgrid_rows(system), 1.6)):
         spectrum = linalg.eigvalsh(matrix, as_matrix(rows, len(matrix)).toarray())
         assert spectrum[-1] / spectrum[0] < bound * slack
+
+
+@pytest.mark.parametrize("mesh", [{"cells": [2, 2, 2], "refine": 3}, {"cells": [7, 130]}])
+def test_seating_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
+    case = {"mesh": mesh, "medium": {"permeability": "1 + x*y"}, "boundary": LEFT_TO_RIGHT}
+    seated = system_of(case, any_comm)
+    monkeypatch.setattr(seating, "WORTHWHILE", 2)
+    plain = system_of(case, any_comm)
+    pressure = np.random.default_rng(0).normal(size=(plain.mesh.owned, plain.element.pressure_count))
+    found, expected = (each.operator.velocity(pressure, each.forcing().load) for each in (seated, plain))
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
+    assert any_comm.size > 1 or seated.grid.layout.packs[:, 4].mean() > 0.6 > plain.grid.layout.packs[:, 4].mean()
