@@ -147,7 +147,7 @@ def symmetric_product(typing: Any, entries: Any, first: Any, work: Any, source: 
         )
         values = [_load(builder, builder.gep(vector, [_INT(LANES * i)])) for i in range(count)]
         totals: dict[int, Any] = {}
-        for at, (i, j) in enumerate((i, j) for i in range(count) for j in range(i + 1)):
+        for at, (i, j) in enumerate((m, n) for m in range(count) for n in range(m + 1)):
             _prefetch(builder, builder.gep(matrix, [_INT(LANES * at + _AHEAD)]))
             entry = _load(builder, builder.gep(matrix, [_INT(LANES * at)]))
             for row, column in dict.fromkeys([(i, j), (j, i)]):

@@ -69,7 +69,7 @@ class PressureOperator:
     def velocity(
         self, pressure: np.ndarray, load: CellVectors | None = None, onto: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return A^-1 (B^T pressure + load) on the owned cells, (owned, d, nodes), added `onto` a velocity. Collective."""
+        """Return A^-1 (B^T pressure + load), (owned, d, nodes), added `onto` a velocity if given. Collective."""
         outward = self.layout.element.outward
         starts, loads = np.empty(0, np.int64), _NOTHING
         if load is not None:

@@ -8,8 +8,8 @@ from parmfmfe.darcy.compiled import Kernel, kernel
 from parmfmfe.darcy.lanes import LANES, contract, gather, load, prefetch, scatter, store, symmetric_product, zeros
 
 _SIGNATURE = (
-    "void(i8[:, ::1], i8[:, ::1], u4[::1], f8[::1], i8[::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[::1], u4[::1], f8[::1],"
-    " Array(f8, 1, 'C', readonly=True), f8[::1], i8[::1], f8[::1], f8[::1])"
+    "void(i8[:, ::1], i8[:, ::1], u4[::1], f8[::1], i8[::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[::1],"
+    " u4[::1], f8[::1], Array(f8, 1, 'C', readonly=True), f8[::1], i8[::1], f8[::1], f8[::1])"
 )
 # How far ahead a pack's values are fetched, from rooms that may have left the cache.
 _PACKS_AHEAD = 4

@@ -1,11 +1,10 @@
 """Describing a mesh, and trying a case on it, without solving."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from parmfmfe.case.model import Box, Case
+from parmfmfe.case.model import Case
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians
 from parmfmfe.element.matrices import squared_lengths
@@ -14,23 +13,14 @@ from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.locate import cell_boxes, mesh_box
 from parmfmfe.output.summary import mesh_volume
 from parmfmfe.parallel.communicator import Communicator
-from parmfmfe.parallel.memory import require_memory
 from parmfmfe.progress import Progress
 from parmfmfe.studies.meshing import cell_distortions, refined_count, refined_mesh, unrefined_mesh, warn_of_distortion
 from parmfmfe.studies.size import memory_needed, require_room
 from parmfmfe.version import SUMMARY_FORMAT
 
 
-def require_room_for_mesh(comm: Communicator, case: Case) -> None:
-    """Refuse a box whose unrefined cells alone would not fit. Collective."""
-    if isinstance(box := case.mesh.source, Box):
-        cells = math.prod(box.shape)
-        require_memory(comm, memory_needed(cells, len(box.shape), 0) / comm.size, f"A mesh of {cells:,} cells")
-
-
 def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, Any]:
     """Return the mesh's sizes and names, or raise what a solve would before its first iteration. Collective."""
-    require_room_for_mesh(comm, case)
     coarse = unrefined_mesh(comm, case.mesh, progress)
     dimension, levels = coarse.catalogue.dimension, case.mesh.refine
     cells = refined_count(comm.sum(len(coarse.cells)), dimension, levels)

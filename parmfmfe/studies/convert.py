@@ -8,11 +8,9 @@ from parmfmfe.mesh.native import write_native
 from parmfmfe.mesh.refine import refine
 from parmfmfe.output.folder import check_writable
 from parmfmfe.parallel.communicator import Communicator
-from parmfmfe.parallel.memory import require_memory
 from parmfmfe.progress import Progress
-from parmfmfe.studies.check import require_room_for_mesh
 from parmfmfe.studies.meshing import refined_count, unrefined_mesh
-from parmfmfe.studies.size import memory_needed
+from parmfmfe.studies.size import require_room_for_mesh
 
 
 def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progress) -> int:
@@ -23,11 +21,10 @@ def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progres
             f"{target}: cannot write the mesh there. Give a name that ends in .h5, and is not the source's."
         )
     check_writable(comm, target.parent)
-    require_room_for_mesh(comm, case)
     mesh = unrefined_mesh(comm, case.mesh, progress)
     dimension = mesh.catalogue.dimension
     cells = refined_count(comm.sum(len(mesh.cells)), dimension, case.mesh.refine)
-    require_memory(comm, memory_needed(cells, dimension, 0) / comm.size, f"A mesh of {cells:,} cells")
+    require_room_for_mesh(comm, cells, dimension)
     for _ in range(case.mesh.refine):
         mesh = refine(comm, mesh)
     write_native(comm, target, mesh)

@@ -20,7 +20,7 @@ from parmfmfe.mesh.refine import refine
 from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.size import require_room
+from parmfmfe.studies.size import require_room, require_room_for_mesh
 
 # Order 1 loses its velocity on cells that are further than this from a parallelogram.
 DISTORTED = 0.05
@@ -30,6 +30,7 @@ def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progres
     """Make or read the mesh, and apply its map. Collective."""
     source = settings.source
     if isinstance(source, Box):
+        require_room_for_mesh(comm, math.prod(source.shape), len(source.shape))
         axes = [
             np.linspace(axis.first, axis.last, axis.cells + 1) if isinstance(axis, EvenAxis) else np.array(axis)
             for axis in source.axes

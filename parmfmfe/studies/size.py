@@ -9,13 +9,19 @@ from parmfmfe.parallel.memory import require_memory
 from parmfmfe.solvers import petsc
 
 # Fitted to the peaks of steady solves, less the libraries' own memory.
-BYTES_PER_CELL = {2: 300, 3: 700}
-BYTES_PER_PRESSURE = {2: 450, 3: 500}
+BYTES_PER_NODE = 250  # for each of a cell's (k+1)^d
+# A mesh by itself takes this for each corner of a cell.
+BYTES_PER_CORNER = 100
 
 
 def memory_needed(cells: int, dimension: int, order: int) -> int:
     """Estimate the bytes that a steady solve takes on all ranks together."""
-    return cells * (BYTES_PER_CELL[dimension] + BYTES_PER_PRESSURE[dimension] * order**dimension)
+    return cells * BYTES_PER_NODE * (order + 1) ** dimension
+
+
+def require_room_for_mesh(comm: Communicator, cells: int, dimension: int) -> None:
+    """Refuse to make this many cells if even they alone cannot fit. Collective."""
+    require_memory(comm, cells * BYTES_PER_CORNER * 2**dimension / comm.size, f"A mesh of {cells:,} cells")
 
 
 def require_room(comm: Communicator, case: Case, cells: int, dimension: int) -> None:

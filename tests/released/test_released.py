@@ -1,0 +1,40 @@
+"""Files as a release wrote them still open. Each folder here is one format version, and is never written again.
+
+The slab is 3 x 1 with a permeability of 6 and a pressure drop of 1, so a flow of 2 crosses it.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.cases import LEFT_TO_RIGHT, summary
+from tests.support.launch import run_parmfmfe
+
+pytestmark = pytest.mark.parametrize("version", ["1"])
+
+
+def test_mesh_and_upscaled_field_open(version):
+    folder = Path(__file__).parent / version
+    for mesh, permeability in (
+        ({"file": folder / "mesh.h5"}, 6),
+        ({"cells": [3, 1], "size": [3, 1]}, {"file": folder / "upscaled.h5"}),
+    ):
+        result = summary(mesh=mesh, medium={"permeability": permeability}, boundary=LEFT_TO_RIGHT)
+        assert result["boundary_flux"]["xmax"] == pytest.approx(2)
+
+
+def test_results_plot_and_resume_with_all_their_keys(version, tmp_path):
+    shutil.copytree(Path(__file__).parent / version, tmp_path, dirs_exist_ok=True)
+    released = json.loads((tmp_path / "results/summary.json").read_text())
+    finished = run_parmfmfe("plot", "results", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert (tmp_path / "results/time_of_flight.png").exists()
+
+    finished = run_parmfmfe("slab.toml", "--output", "results", "--resume", "--json", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    resumed = json.loads(finished.stdout)
+    assert released.keys() <= resumed.keys()
+    assert resumed["probes"]["middle"]["pressure"] == pytest.approx(0.5)
+    assert resumed["transport"]["particles"][0]["time"] == pytest.approx(0.25)
