@@ -13,11 +13,11 @@ from typing import Any
 import numba
 from numba.core import event
 
-from parmfmfe.darcy import lanes
+from parmfmfe.darcy import lanes, stages
 from parmfmfe.parallel.communicator import Communicator
 
-# Numba notices a change to a kernel's own file only, so the names in the cache carry the state of `lanes` too.
-_LANES_VERSION = zlib.crc32(Path(lanes.__file__).read_bytes())
+# Numba notices a change to a kernel's own file only, so the names in the cache carry the state of these too.
+_LANES_VERSION = zlib.crc32(Path(lanes.__file__).read_bytes() + Path(stages.__file__).read_bytes())
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 

@@ -16,9 +16,7 @@ from numba.extending import models, overload, register_model
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
-_FUSABLE = ("contract",)
-# How far ahead of a block product its entries are fetched, in floats.
-_AHEAD = 512
+FUSABLE = ("contract",)
 # Callers leave out an intrinsic's first argument, which numba's own annotations do not know.
 intrinsic: Any = extending.intrinsic
 
@@ -37,7 +35,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+def address_of(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
 
 
@@ -59,8 +57,8 @@ def _pack(builder: Any, scalars: list[Any]) -> Any:
 def _indexed_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Return the address of array[base + indices[position + lane]] for each lane."""
     array, base, indices, position = arguments[:4]
-    start = _address(context, builder, signature.args[0], array, base)
-    first = _address(context, builder, signature.args[2], indices, position)
+    start = address_of(context, builder, signature.args[0], array, base)
+    first = address_of(context, builder, signature.args[2], indices, position)
     offsets = [builder.load(builder.gep(first, [_INT(lane)])) for lane in range(LANES)]
     return [builder.gep(start, [builder.zext(offset, ir.IntType(64))]) for offset in offsets]
 
@@ -70,7 +68,7 @@ def load(typing: Any, array: Any, position: Any) -> Any:
     """Return array[position : position + LANES]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _load(builder, _address(context, builder, array, *arguments))
+        return _load(builder, address_of(context, builder, array, *arguments))
 
     return _lanes(array, types.intp), generate
 
@@ -80,7 +78,7 @@ def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
     """Set array[position : position + LANES]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store(builder, _address(context, builder, array, *arguments[:2]), arguments[2])
+        _store(builder, address_of(context, builder, array, *arguments[:2]), arguments[2])
 
     return types.void(array, types.intp, _lanes), generate
 
@@ -112,7 +110,7 @@ def scatter(typing: Any, array: Any, base: Any, indices: Any, position: Any, val
     return types.void(array, types.intp, indices, types.intp, _lanes), generate
 
 
-def _prefetch(builder: Any, address: Any) -> None:
+def ask_for(builder: Any, address: Any) -> None:
     """Ask for a cache line, which may lie past the end of its array."""
     address = builder.bitcast(address, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
@@ -125,38 +123,9 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
     """Ask for array[position], which will soon be needed."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _prefetch(builder, _address(context, builder, array, *arguments))
+        ask_for(builder, address_of(context, builder, array, *arguments))
 
     return types.void(array, types.intp), generate
-
-
-@intrinsic(prefer_literal=True)
-def symmetric_product(typing: Any, entries: Any, first: Any, work: Any, source: Any, size: Any) -> Any:
-    """Multiply the `size` lanes at `source` in `work` by a packed lower triangle, and put the products after them.
-
-    `size` must be a constant, so that both vectors stay in registers.
-    """
-    if not isinstance(size, types.IntegerLiteral):
-        return None
-    count = size.literal_value
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        matrix, vector = (
-            _address(context, builder, entries, *arguments[:2]),
-            _address(context, builder, work, *arguments[2:4]),
-        )
-        values = [_load(builder, builder.gep(vector, [_INT(LANES * i)])) for i in range(count)]
-        totals: dict[int, Any] = {}
-        for at, (i, j) in enumerate((m, n) for m in range(count) for n in range(m + 1)):
-            _prefetch(builder, builder.gep(matrix, [_INT(LANES * at + _AHEAD)]))
-            entry = _load(builder, builder.gep(matrix, [_INT(LANES * at)]))
-            for row, column in dict.fromkeys([(i, j), (j, i)]):
-                term = builder.fmul(entry, values[column], flags=_FUSABLE)
-                totals[row] = builder.fadd(totals[row], term, flags=_FUSABLE) if row in totals else term
-        for i in range(count):
-            _store(builder, builder.gep(vector, [_INT(LANES * (count + i))]), totals[i])
-
-    return types.void(entries, types.intp, work, types.intp, size), generate
 
 
 @intrinsic
@@ -184,8 +153,8 @@ def contract(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         index = context.get_value_type(types.intp)
-        sources, targets = (_address(context, builder, work, arguments[0], start) for start in arguments[1:3])
-        numbers = [_address(context, builder, matrix, arguments[3], index(n)) for n in range(height * width)]
+        sources, targets = (address_of(context, builder, work, arguments[0], start) for start in arguments[1:3])
+        numbers = [address_of(context, builder, matrix, arguments[3], index(n)) for n in range(height * width)]
         factors = [_pack(builder, [builder.load(number)] * LANES) for number in numbers]
 
         def at(base: Any, o: Any, length: int, along: int, i: Any) -> Any:
@@ -195,9 +164,9 @@ def contract(
         with cgutils.for_range(builder, arguments[6]) as o, cgutils.for_range(builder, arguments[7]) as i:
             values = [_load(builder, at(sources, o.index, width, c, i.index)) for c in range(width)]
             for r in range(height):
-                total, *rest = (builder.fmul(factors[r * width + c], values[c], flags=_FUSABLE) for c in range(width))
+                total, *rest = (builder.fmul(factors[r * width + c], values[c], flags=FUSABLE) for c in range(width))
                 for term in rest:
-                    total = builder.fadd(total, term, flags=_FUSABLE)
+                    total = builder.fadd(total, term, flags=FUSABLE)
                 _store(builder, at(targets, o.index, height, r, i.index), total)
 
     return types.void(work, types.intp, types.intp, matrix, rows, columns, types.intp, types.intp), generate
@@ -209,7 +178,7 @@ def _define(instruction: str, *operations: Any) -> None:
     @intrinsic
     def packed(typing: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=_FUSABLE)
+            return getattr(builder, instruction)(*arguments, flags=FUSABLE)
 
         return _lanes(_lanes, _lanes), generate
 

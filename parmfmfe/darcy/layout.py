@@ -15,6 +15,7 @@ import numpy as np
 
 from parmfmfe.darcy.compiled import kernel
 from parmfmfe.darcy.lanes import LANES
+from parmfmfe.darcy.stages import ADDRESSES_AHEAD
 from parmfmfe.element.element import Element
 from parmfmfe.mesh.topology import Topology, number_nodes
 
@@ -33,7 +34,8 @@ class Layout:
     packs: (packs + 1, 5): the block size, the unknowns with a follower (which come first), the pack's start in the
         packed lower triangles and in `addresses`, and whether each row of its addresses is a run, which needs no
         gathering. The last row holds the totals.
-    addresses: for each pack, (unknowns, LANES) then (followers, LANES) positions in the scratch array.
+    addresses: positions in the scratch array. First those of the work space that packs are gathered into. Then for
+        each pack, (unknowns, LANES) and (followers, LANES), or only their first lane if they are runs.
     tiles: (tiles + 1, 3), each tile's start among the batches, the packs and the `finished` batches.
     finished: the owned batches, in the order in which their blocks are done.
     rooms: (batches,), each batch's start in the scratch array.
@@ -184,11 +186,17 @@ def _share_rooms(tile_batches: np.ndarray, done_tile: np.ndarray) -> np.ndarray:
     return rooms
 
 
-def _mark_runs(packs: np.ndarray, addresses: np.ndarray) -> None:
+def _shorten_runs(packs: np.ndarray, addresses: np.ndarray, work_space: np.ndarray) -> np.ndarray:
+    """Mark the packs whose rows are runs, and return the addresses in their final form."""
     is_broken = np.zeros(len(addresses) // LANES, bool)
     for lane in range(1, LANES):
         is_broken |= addresses[lane::LANES] != addresses[::LANES] + np.uint32(lane)
-    packs[:-1, 4] = np.diff(_starts(is_broken)[packs[:, 3] // LANES]) == 0
+    is_run, rows = np.diff(_starts(is_broken)[packs[:, 3] // LANES]) == 0, packs[:-1, 0] + packs[:-1, 1]
+    packs[:-1, 4] = is_run
+    packs[:, 3] = len(work_space) + _starts(np.where(is_run, rows, LANES * rows))
+    is_kept = np.repeat(~is_run, LANES * rows)
+    is_kept[::LANES] = True
+    return np.concatenate([work_space, addresses[is_kept], np.zeros(ADDRESSES_AHEAD, np.uint32)])
 
 
 def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layout:
@@ -220,7 +228,8 @@ def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layo
     del nodes, measures
     # The scratch array begins with spare rooms: one that empty lanes point to, and the operator's work space.
     room_size = LANES * slot_face.size
-    first_room = 3 * room_size + 2 * LANES * int(packs[:, 0].max())
+    work_space = (2 * room_size + LANES * np.arange(4 * packs[:, 0].max())).astype(np.uint32)
+    first_room = 2 * room_size + LANES * len(work_space)
     rooms = first_room + room_size * _share_rooms(tile_batches, done_tile)
 
     slot_row = np.zeros((len(node_block), *slot_face.shape), np.int16)
@@ -231,7 +240,7 @@ def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layo
         node_block, neighbours, slot_face, element.face_nodes, packs, cell_address, rows_used, slot_row,
         addresses,
     )  # fmt: skip
-    _mark_runs(packs, addresses)
+    addresses = _shorten_runs(packs, addresses, work_space)
     batch_cells = np.repeat(order[seats % LANES == 0], LANES)
     batch_cells[seats] = order
 

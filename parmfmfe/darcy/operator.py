@@ -7,6 +7,7 @@ import numpy as np
 from parmfmfe.darcy.blocks import aligned_zeros
 from parmfmfe.darcy.lanes import LANES
 from parmfmfe.darcy.layout import Layout
+from parmfmfe.darcy.stages import HALF
 from parmfmfe.darcy.sweep import sweep_kernel
 from parmfmfe.parallel.halo import Halo
 
@@ -32,6 +33,9 @@ class PressureOperator:
         self._sweep = sweep_kernel(element.dimension, element.order)
         # In the scratch array a face's slots hold the outward flow, so D turns those of the near face round.
         factors = np.stack([element.mass, element.derivative * np.r_[-1.0, np.ones(element.order)]])
+        factors = factors.swapaxes(1, 2)[np.eye(element.dimension, dtype=int)].repeat(HALF)
+        aligned_factors = aligned_zeros(len(factors))
+        aligned_factors[:] = factors
         rows = np.where(layout.batch_cells < layout.owned, layout.batch_cells, layout.batch_cells - layout.owned)
         self._arguments = (
             layout.packs,
@@ -39,8 +43,7 @@ class PressureOperator:
             inverses,
             layout.rooms,
             layout.finished,
-            np.ascontiguousarray(factors.swapaxes(1, 2)).reshape(2, -1),
-            factors.reshape(2, -1),
+            aligned_factors,
             aligned_zeros(layout.scratch_size),
             (rows * element.pressure_count).astype(np.uint32),
             element.outward.flatten(),
