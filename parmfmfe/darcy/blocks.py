@@ -9,7 +9,8 @@ from parmfmfe.darcy.layout import Layout
 
 def aligned_zeros(count: int) -> np.ndarray:
     """Return zeros that start on a cache line, so that no group of lanes straddles two."""
-    memory = np.zeros(count + LANES)
+    # Before NumPy 2.2, `np.zeros` alone does not ask for huge pages, which spare the operator many misses of the TLB.
+    memory = np.full(count + LANES, 0.0)
     skipped = -memory.ctypes.data // 8 % LANES
     return memory[skipped : skipped + count]
 
