@@ -15,7 +15,12 @@ from parmfmfe.solvers.smoother import Smoother
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
 # Aggressive coarsening would let the iterations grow with the mesh.
-GAMG_EVEN = {"pc_gamg_aggressive_coarsening": "0"}
+GAMG_EVEN = {
+    "pc_gamg_aggressive_coarsening": "0",
+    # Without a norm to stop on, the eigenvalue estimate of a tiny matrix runs on to a residual of exactly zero.
+    # PETSc 3.18 then reads memory that it never set, and the ranks part ways.
+    "pc_gamg_esteig_ksp_norm_type": "natural",
+}
 # Plain aggregates along strong couplings cost little and work on any rock. They need a W-cycle to scale.
 GAMG_ROBUST = {
     "pc_gamg_agg_nsmooths": "0",
