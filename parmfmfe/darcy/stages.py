@@ -101,12 +101,25 @@ def _reduce(matrices: list[_Rows], order: int, nodes: _Rows) -> list[Any]:
 
 def _cell_stage(transposed: bool) -> Any:
     @intrinsic(prefer_literal=True)
-    def stage(typing: Any, work: Any, cells: Any, room: Any, factors: Any, dimension: Any, order: Any) -> Any:
+    def stage(
+        typing: Any,
+        work: Any,
+        cells: Any,
+        room: Any,
+        factors: Any,
+        dimension: Any,
+        order: Any,
+        entries: Any,
+        wanted: Any,
+    ) -> Any:
         if not isinstance(dimension, types.IntegerLiteral) or not isinstance(order, types.IntegerLiteral):
             return None
         d, k = dimension.literal_value, order.literal_value
+        # The cache lines that each half of a layer asks for: in all, about a third of the batch's blocks.
+        lines = (k + 1) ** (d - 1) // 2
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            later = _Rows(builder, address_of(context, builder, entries, *arguments[6:]))
             points, slots = (
                 _Rows(builder, address_of(context, builder, work, arguments[0], at)) for at in arguments[1:3]
             )
@@ -115,19 +128,24 @@ def _cell_stage(transposed: bool) -> Any:
                 *inner, outer = (table.after(component.index, d * k * (k + 1)).after(a * k * (k + 1)) for a in range(d))
                 outer = outer.after(layer.index, k)
                 nodes = slots.after(component.index, (k + 1) ** d).after(layer.index, (k + 1) ** (d - 1))
+                coming = later.after(component.index, 2 * lines * (k + 1)).after(layer.index, 2 * lines)
                 with _each_half(builder) as lane:
+                    for line in range(lines):
+                        ask_for(builder, coming.moved(builder.mul(lane, _INDEX(2 * lines))).address(line))
                     if transposed:
                         _expand(inner, k, _combine(outer, points.moved(lane), k, k ** (d - 1)), nodes.moved(lane))
                     else:
                         _spread(outer, points.moved(lane), _reduce(inner, k, nodes.moved(lane)), k)
+            return builder.add(arguments[7], _INDEX(d * (k + 1) * 2 * lines * LANES))
 
-        return types.void(work, types.intp, types.intp, factors, dimension, order), generate
+        return types.intp(work, types.intp, types.intp, factors, dimension, order, entries, types.intp), generate
 
     return stage
 
 
-# Both take (work, cells, room, factors, dimension, order), and work by sum factorisation on one batch, whose pressures
-# are at `cells` in `work`, and its slots at `room`. factors: (component, axis, node, point, HALF), flat.
+# Both take (work, cells, room, factors, dimension, order, entries, wanted), and work by sum factorisation on one batch.
+# Its pressures are at `cells` in `work`, and its slots at `room`. factors: (component, axis, node, point, HALF), flat.
+# To keep the memory busy meanwhile, they ask for the blocks from entries[wanted] on, and return where they stopped.
 set_gradient = _cell_stage(transposed=True)  # slots = B^T pressures
 add_divergence = _cell_stage(transposed=False)  # pressures += B slots
 

@@ -50,6 +50,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
         load_starts: each batch's start in `loads`, which is added to B^T p, or -1. Empty for no load.
         result: receives S p of the owned cells, unless `velocity` is not empty, and A^-1 B^T p is added to it.
         """
+        wanted = 0
         for tile in range(tiles.shape[0] - 1):
             for batch in range(tiles[tile, 0], tiles[tile + 1, 0]):
                 coming = min(batch + _BATCHES_AHEAD, len(rooms) - 1)
@@ -58,7 +59,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                         prefetch(pressure, seat_starts[LANES * coming + lane] + min(i, pressures - 1))
                 for i in range(pressures):
                     store(scratch, cell_values + LANES * i, gather(pressure, i, seat_starts, LANES * batch))
-                set_gradient(scratch, cell_values, rooms[batch], factors, dimension, order)
+                wanted = set_gradient(scratch, cell_values, rooms[batch], factors, dimension, order, inverses, wanted)
                 if load_starts.size and load_starts[batch] >= 0:
                     for at in range(0, LANES * slots, LANES):
                         total = load(scratch, rooms[batch] + at) + load(loads, load_starts[batch] + at)
@@ -104,6 +105,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                     for i in range(size + followed):
                         scatter(scratch, 0, addresses, own + LANES * i, load(scratch, gathered + LANES * i))
 
+            wanted = packs[tiles[tile + 1, 1], 2] + ENTRIES_AHEAD
             for done in range(tiles[tile, 2], tiles[tile + 1, 2]):
                 batch = finished[done]
                 if velocity.size:
@@ -120,7 +122,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                         prefetch(result, seat_starts[LANES * coming + lane] + min(i, pressures - 1))
                 for i in range(pressures):
                     store(scratch, cell_values + LANES * i, zeros())
-                add_divergence(scratch, cell_values, rooms[batch], factors, dimension, order)
+                wanted = add_divergence(scratch, cell_values, rooms[batch], factors, dimension, order, inverses, wanted)
                 for i in range(pressures):
                     scatter(result, i, seat_starts, LANES * batch, load(scratch, cell_values + LANES * i))
 
