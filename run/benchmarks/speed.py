@@ -66,10 +66,11 @@ def _operator(rounds: int) -> None:
     title = "Order 3, refine 2: GAMG on the assembled S over our solve"
     _ratio(title, _typical(results, "theirs"), _typical(results, "ours"), "8 or more")
     for order in (2, 3):
-        result = measure(python("-m", "benchmarks.inside", "streaming", order, 4))
-        title = f"Order {order}, refine 4: applying S over reading its {result['bytes_each']:.0f} bytes a pressure"
-        _ratio(title, result["apply"], result["stream"], "2.5 or less")
-        _ratio("The same over NumPy's `sum` of those bytes", result["apply"], result["sum"], "")
+        (results,) = _alternate(rounds, python("-m", "benchmarks.inside", "streaming", order, 4))
+        apply, stream, summed, stored = (_typical(results, key) for key in ("apply", "stream", "sum", "bytes_each"))
+        title = f"Order {order}, refine 4: applying S over reading its {stored:.0f} bytes a pressure"
+        _ratio(title, apply, stream, "2.5 or less")
+        _ratio("The same over NumPy's `sum` of those bytes", apply, summed, "")
 
 
 def _growth(rounds: int) -> None:
