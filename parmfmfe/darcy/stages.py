@@ -56,6 +56,10 @@ def _each_half(builder: Any) -> Iterator[Any]:
         yield first_lane
 
 
+def _offset(builder: Any, offsets: Any, index: int) -> Any:
+    return builder.zext(builder.load(builder.gep(offsets, [_INDEX(index)])), _INDEX)
+
+
 def _add_product(builder: Any, total: Any, left: Any, right: Any) -> Any:
     term = builder.fmul(left, right, flags=FUSABLE)
     return term if total is None else builder.fadd(total, term, flags=FUSABLE)
@@ -97,6 +101,43 @@ def _reduce(matrices: list[_Rows], order: int, nodes: _Rows) -> list[Any]:
         values = _reduce(inner, order, nodes.after(node, (order + 1) ** len(inner)))
         _spread(outer.after(node, order), totals, values, order)
     return totals
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    def pick(left: Any, right: Any, *which: int) -> Any:
+        return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), HALF)(which))
+
+    a, b, c, d = vectors
+    pairs = [(pick(a, b, i, i + 4, i + 2, i + 6), pick(c, d, i, i + 4, i + 2, i + 6)) for i in (0, 1)]
+    return [pick(left, right, i, i + 1, i + 4, i + 5) for i in (0, 2) for left, right in pairs]
+
+
+def _cell_copy(inward: bool) -> Any:
+    @intrinsic
+    def copy(typing: Any, work: Any, at: Any, array: Any, base: Any, starts: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            points = _Rows(builder, address_of(context, builder, work, *arguments[:2]))
+            values = _Rows(builder, address_of(context, builder, array, *arguments[2:4]))
+            seats = address_of(context, builder, starts, *arguments[4:])
+            # Lanes go backwards, so that a batch's first seat overwrites the empty ones that repeat it.
+            for first in (HALF, 0):
+                half = points.moved(_INDEX(first))
+                cells = [values.moved(_offset(builder, seats, first + lane)) for lane in range(HALF)]
+                rows = [(half, i) for i in range(HALF)], [(cell, 0) for cell in cells]
+                targets, sources = rows if inward else rows[::-1]
+                vectors = _transposed(builder, [source[row] for source, row in sources])
+                for (target, row), vector in zip(targets[::-1], vectors[::-1], strict=True):
+                    target[row] = vector
+
+        return types.void(work, types.intp, array, types.intp, starts, types.intp), generate
+
+    return copy
+
+
+# Each does the work of four calls of `lanes.gather` or `lanes.scatter`, with `base` rising by one, but faster.
+# Both take (work, at, array, base, starts, position). The lanes' side of the copy begins at work[at].
+gather_four = _cell_copy(inward=True)
+scatter_four = _cell_copy(inward=False)
 
 
 def _cell_stage(transposed: bool) -> Any:
@@ -169,7 +210,7 @@ def multiply_pack(
         now, later = (address_of(context, builder, addresses, arguments[3], at) for at in arguments[4:6])
 
         def slot(base: _Rows, start: Any, row: int) -> _Rows:
-            return base.moved(builder.zext(builder.load(builder.gep(start, [_INDEX(row)])), _INDEX))
+            return base.moved(_offset(builder, start, row))
 
         for row in range(count + shared):
             ask_for(builder, slot(scratch, later, ADDRESSES_AHEAD + row).start)

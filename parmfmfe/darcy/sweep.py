@@ -6,7 +6,7 @@ import numpy as np
 
 from parmfmfe.darcy.compiled import Kernel, kernel
 from parmfmfe.darcy.lanes import LANES, gather, load, prefetch, scatter, store, zeros
-from parmfmfe.darcy.stages import ENTRIES_AHEAD, add_divergence, multiply_pack, set_gradient
+from parmfmfe.darcy.stages import ENTRIES_AHEAD, add_divergence, gather_four, multiply_pack, scatter_four, set_gradient
 
 _SIGNATURE = (
     "void(i8[:, ::1], i8[:, ::1], u4[::1], f8[::1], i8[::1], i8[::1], f8[::1], f8[::1],"
@@ -20,6 +20,7 @@ _BATCHES_AHEAD = 2
 def sweep_kernel(dimension: int, order: int) -> Kernel:
     """Return the kernel for one dimension and order, in which every small loop has a fixed length."""
     pressures, slots = order**dimension, dimension * (order + 1) ** dimension
+    in_fours = pressures - pressures % 4
     # Work space at the start of the scratch array, after the room that empty lanes point to.
     cell_values, gathered = LANES * slots, 2 * LANES * slots
     # The size of each kind of block on a logically rectangular mesh, where 1, 2 and 4 cells meet.
@@ -57,7 +58,9 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                 for lane in range(LANES):
                     for i in range(0, pressures + LANES - 1, LANES):
                         prefetch(pressure, seat_starts[LANES * coming + lane] + min(i, pressures - 1))
-                for i in range(pressures):
+                for i in range(0, in_fours, 4):
+                    gather_four(scratch, cell_values + LANES * i, pressure, i, seat_starts, LANES * batch)
+                for i in range(in_fours, pressures):
                     store(scratch, cell_values + LANES * i, gather(pressure, i, seat_starts, LANES * batch))
                 wanted = set_gradient(scratch, cell_values, rooms[batch], factors, dimension, order, inverses, wanted)
                 if load_starts.size and load_starts[batch] >= 0:
@@ -123,7 +126,9 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                 for i in range(pressures):
                     store(scratch, cell_values + LANES * i, zeros())
                 wanted = add_divergence(scratch, cell_values, rooms[batch], factors, dimension, order, inverses, wanted)
-                for i in range(pressures):
+                for i in range(0, in_fours, 4):
+                    scatter_four(scratch, cell_values + LANES * i, result, i, seat_starts, LANES * batch)
+                for i in range(in_fours, pressures):
                     scatter(result, i, seat_starts, LANES * batch, load(scratch, cell_values + LANES * i))
 
     return sweep
