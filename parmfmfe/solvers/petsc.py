@@ -27,6 +27,10 @@ GAMG_ROBUST = {
     "pc_gamg_threshold": "0.03",
     "pc_gamg_aggressive_coarsening": "0",
     "pc_mg_cycle_type": "w",
+    # Each level doubles the visits of a W-cycle. So stop early, and order as PETSc 3.18 does: by the default of
+    # later versions, the coarse levels hardly shrink.
+    "pc_gamg_coarse_eq_limit": "1000",
+    "pc_gamg_mis_k_minimum_degree_ordering": "true",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": "1",
     "mg_levels_pc_type": "sor",
