@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from parmfmfe.case.document import is_array
-from parmfmfe.case.expression import Expression, number
 from parmfmfe.case.model import ArrayValues, Field, FileValues, Formula, Function, MeshValues, Tensor
 from parmfmfe.case.section import Entry, Section
-from parmfmfe.case.units import Quantity
+from parmfmfe.formulas.expression import Expression, number
+from parmfmfe.formulas.units import Quantity
 
 _SYMMETRY_TOLERANCE = 1e-10
 

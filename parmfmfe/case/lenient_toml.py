@@ -4,8 +4,8 @@ import re
 import tomllib
 from typing import Any
 
-from parmfmfe.case.numerals import UNSIGNED, to_float, with_plain_signs
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.numerals import UNSIGNED, to_float, with_plain_signs
 from parmfmfe.limits import MAX_CASE_DEPTH
 from parmfmfe.text import excerpt
 

@@ -8,7 +8,7 @@ from parmfmfe.case.document import is_meshio
 from parmfmfe.case.fields import Scope, read_formula
 from parmfmfe.case.model import Box, EvenAxis, MeshSettings
 from parmfmfe.case.section import Entry, Section
-from parmfmfe.case.units import LENGTH
+from parmfmfe.formulas.units import LENGTH
 from parmfmfe.limits import MAX_CELLS, MAX_REFINE
 
 

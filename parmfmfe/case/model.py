@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from parmfmfe.case.expression import Expression
+from parmfmfe.formulas.expression import Expression
 
 Point = tuple[float, ...]
 

@@ -3,12 +3,12 @@
 import itertools
 from dataclasses import dataclass
 
-from parmfmfe.case import units
 from parmfmfe.case.fields import Scope, read_bounded, read_field, read_formula, read_tensor, read_where
 from parmfmfe.case.keys import KEYS
 from parmfmfe.case.model import Boundary, Fluid, Formula, Medium, Point, Region, Well
 from parmfmfe.case.section import Entry, Section
-from parmfmfe.case.units import Quantity
+from parmfmfe.formulas import units
+from parmfmfe.formulas.units import Quantity
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 from parmfmfe.case.model import Case, Unit
-from parmfmfe.case.units import PERMEABILITY, TIME, unit_scale
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.units import PERMEABILITY, TIME, unit_scale
 
 
 def _time_in_rates(case: Case) -> Unit:

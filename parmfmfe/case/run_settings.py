@@ -7,7 +7,7 @@ from parmfmfe.case.fields import Scope, read_field
 from parmfmfe.case.model import Field, Output, SolverSettings, Time, Transport
 from parmfmfe.case.physics import read_points
 from parmfmfe.case.section import Section
-from parmfmfe.case.units import LENGTH, TIME, Quantity
+from parmfmfe.formulas.units import LENGTH, TIME, Quantity
 from parmfmfe.limits import MAX_ITERATIONS, MAX_STEPS
 
 # The first step over the last, in powers of ten. Small steps near t = 0 can be represented; near the end they cannot.

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from parmfmfe.case.document import Document, Keys, is_array
-from parmfmfe.case.expression import Expression, number
-from parmfmfe.case.formula import VARIABLES, parse_formula
 from parmfmfe.case.keys import KEYS, explain_unknown_key
 from parmfmfe.case.model import Point, Unit
-from parmfmfe.case.numerals import AMBIGUOUS_COMMA, UNSIGNED, explain_ambiguous_comma, to_float, with_plain_signs
-from parmfmfe.case.units import Quantity, is_unit, unit_scale
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import Expression, number
+from parmfmfe.formulas.numerals import AMBIGUOUS_COMMA, UNSIGNED, explain_ambiguous_comma, to_float, with_plain_signs
+from parmfmfe.formulas.parser import VARIABLES, parse_formula
+from parmfmfe.formulas.units import Quantity, is_unit, unit_scale
 from parmfmfe.text import excerpt, suggest
 
 Choice = TypeVar("Choice", bound=str)

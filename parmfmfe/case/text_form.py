@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from parmfmfe.case.numerals import UNSIGNED
+from parmfmfe.formulas.numerals import UNSIGNED
 
 _NUMBER = re.compile(rf"[+-]?(?:{UNSIGNED}(?:[+-][0-9]{{3}})?|nan|inf|infinity)", re.IGNORECASE)
 _WORD = re.compile(r"""[^\s,;"']+""")

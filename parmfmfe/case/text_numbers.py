@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.case.numerals import AMBIGUOUS_COMMA, explain_ambiguous_comma
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.numerals import AMBIGUOUS_COMMA, explain_ambiguous_comma
 from parmfmfe.text import excerpt
 
 # Fortran drops the letter from an exponent of three digits.

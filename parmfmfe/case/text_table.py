@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from parmfmfe.case import text_form
-from parmfmfe.case.numerals import with_plain_signs
 from parmfmfe.case.text_numbers import parse_cells
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.numerals import with_plain_signs
 
 
 @dataclass(frozen=True, eq=False)

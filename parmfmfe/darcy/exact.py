@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.expression import Expression, derivative, number
 from parmfmfe.case.model import Formula
 from parmfmfe.darcy.fields import AXES, Piece, Piecewise
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import Expression, derivative, number
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.expression import Expression, evaluate, variable
 from parmfmfe.case.model import Field, Formula, Function, MeshValues
 from parmfmfe.case.values import read_rows
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.matrices import empty_stack
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import Expression, evaluate, variable
 from parmfmfe.mesh.distributed import Mesh, describe_point
 from parmfmfe.parallel.exchange import fetch_rows
 from parmfmfe.text import suggest

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.expression import number
 from parmfmfe.case.model import Case, Tensor
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.fields import Fields, Piece, Piecewise
@@ -12,6 +11,7 @@ from parmfmfe.darcy.regions import Regions
 from parmfmfe.element.geometry import jacobians
 from parmfmfe.element.matrices import cholesky, determinants, multiply, solve_lower, transpose
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import number
 from parmfmfe.limits import BARRIER_SHARE
 from parmfmfe.mesh.distributed import Mesh
 

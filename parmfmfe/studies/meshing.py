@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.case.expression import evaluate
 from parmfmfe.case.model import Box, Case, EvenAxis, MeshSettings
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.fields import AXES
 from parmfmfe.element.geometry import determinants_at_centres, distortions
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import evaluate
 from parmfmfe.mesh.box import make_box
 from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
 from parmfmfe.mesh.native import is_native, read_native

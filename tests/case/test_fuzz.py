@@ -7,13 +7,13 @@ import h5py
 import numpy as np
 import pytest
 
-from parmfmfe.case.expression import derivative, evaluate
-from parmfmfe.case.formula import parse_formula
 from parmfmfe.case.load import case_as_toml, load_case
 from parmfmfe.case.model import FileValues
-from parmfmfe.case.units import RATE, unit_scale
 from parmfmfe.case.values import read_rows
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import derivative, evaluate
+from parmfmfe.formulas.parser import parse_formula
+from parmfmfe.formulas.units import RATE, unit_scale
 from tests.support.full_case import FULL_CASE
 
 TRIALS = 400

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from parmfmfe import limits
-from parmfmfe.case.formula import FUNCTIONS
 from parmfmfe.case.keys import KEYS, NAMED_TABLES
 from parmfmfe.case.load import case_as_toml, load_case
 from parmfmfe.case.model import ArrayValues, EvenAxis, Function
-from parmfmfe.case.units import UNITS
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.parser import FUNCTIONS
+from parmfmfe.formulas.units import UNITS
 from tests.support.full_case import FULL_CASE
 
 ROOT = Path(__file__).parents[2]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.expression import evaluate
 from parmfmfe.case.model import Well
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import evaluate
 from parmfmfe.parallel.communicator import Communicator
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.expression import Expression
-from parmfmfe.case.tree import operands_first
 from parmfmfe.chunks import chunks
 from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.formulas.expression import Expression
+from parmfmfe.formulas.tree import operands_first
 from parmfmfe.studies.transient.schedule import driving_formulas
 
 # Another partition or processor may change a number by this share of itself, plus this share of the largest.

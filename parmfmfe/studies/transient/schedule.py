@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parmfmfe.case.expression import Expression, evaluate
 from parmfmfe.case.model import Case, Field, Formula, Time
-from parmfmfe.case.tree import apply, operands_first
+from parmfmfe.formulas.expression import Expression, evaluate
+from parmfmfe.formulas.tree import apply, operands_first
 
 # Two times that differ by less than this share are the same but for round-off.
 SAME_TIME = 1e-12

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parmfmfe.case.expression import number
 from parmfmfe.case.model import Boundary, Formula
 from parmfmfe.darcy.boundaries import FaceValues
 from parmfmfe.darcy.grid import Grid, make_grid
@@ -17,6 +16,7 @@ from parmfmfe.darcy.operator import CellVectors
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.darcy.system import DarcySystem
 from parmfmfe.element.geometry import points_on_face, positions
+from parmfmfe.formulas.expression import number
 from parmfmfe.mesh.distributed import distribute, in_slices
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.flow import FlowSolver

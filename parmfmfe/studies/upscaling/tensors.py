@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parmfmfe.case.expression import number
 from parmfmfe.case.model import Case, Formula, Medium, Tensor
 from parmfmfe.darcy.grid import Grid
 from parmfmfe.darcy.rock import Rock
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import number
 from parmfmfe.progress import Progress
 from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, check_counts, divide
 from parmfmfe.studies.upscaling.flows import BlockFlows

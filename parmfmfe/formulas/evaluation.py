@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from parmfmfe.case.tree import EQUALITY_TOLERANCE, TESTS, Expression, apply, operands_first
+from parmfmfe.formulas.tree import EQUALITY_TOLERANCE, TESTS, Expression, apply, operands_first
 
 _LARGEST_MULTIPLIED_POWER = 32
 

@@ -6,8 +6,8 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from parmfmfe.case.numerals import with_plain_signs
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.numerals import with_plain_signs
 from parmfmfe.text import excerpt, suggest
 
 Dimension = tuple[int, ...]  # powers of length, mass and time

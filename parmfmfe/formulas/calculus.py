@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from parmfmfe.case.tree import TESTS, Expression, apply, number, operands_first
+from parmfmfe.formulas.tree import TESTS, Expression, apply, number, operands_first
 
 # f'(a), given a and f = f(a).
 _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {

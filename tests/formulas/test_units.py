@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parmfmfe.case import units
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas import units
 
 
 @pytest.mark.parametrize(

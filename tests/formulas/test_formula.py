@@ -9,10 +9,10 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from parmfmfe.case.expression import derivative, evaluate
-from parmfmfe.case.formula import FUNCTIONS, parse_formula
-from parmfmfe.case.tree import operands_first
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.expression import derivative, evaluate
+from parmfmfe.formulas.parser import FUNCTIONS, parse_formula
+from parmfmfe.formulas.tree import operands_first
 from parmfmfe.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

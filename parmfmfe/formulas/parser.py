@@ -4,9 +4,9 @@ import math
 import re
 from functools import partial, reduce
 
-from parmfmfe.case.numerals import UNSIGNED, to_float, with_plain_signs
-from parmfmfe.case.tree import Expression, apply, number, operands_first, variable
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formulas.numerals import UNSIGNED, to_float, with_plain_signs
+from parmfmfe.formulas.tree import Expression, apply, number, operands_first, variable
 from parmfmfe.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 from parmfmfe.text import excerpt, suggest
 

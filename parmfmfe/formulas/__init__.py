@@ -1,0 +1,1 @@
+"""Formulas and units: parsing, differentiating and evaluating."""
