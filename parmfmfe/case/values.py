@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.case.array_files import open_array
-from parmfmfe.case.layout import Layout
 from parmfmfe.case.model import ArrayValues, FileValues
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.tables.array_files import open_array
+from parmfmfe.formats.tables.layout import Layout
 
 
 def read_rows(

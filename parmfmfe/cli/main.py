@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def _is_mesh_file(name: str) -> bool:
     if not os.path.isfile(name):
         return False
-    from parmfmfe.mesh.readers import FORMATS
+    from parmfmfe.mesh.reading import FORMATS
 
     return name.lower().endswith((".h5", *(suffix for each in FORMATS for suffix in each.suffixes)))
 

@@ -8,8 +8,8 @@ from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.meshes.shapes import label_rows, vertex_sets
 from parmfmfe.mesh.contacts import ENOUGH_OVERLAPS, find_contacts, find_enclosed
-from parmfmfe.mesh.shapes import label_rows, vertex_sets
 
 TOUCHING = 1e-4
 """Faces closer than this share of their cells' thickness touch."""

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from parmfmfe.mesh.shapes import (
+from parmfmfe.formats.meshes.shapes import (
     ABSENT,
     CORNER_COUNTS,
     DIMENSIONS,

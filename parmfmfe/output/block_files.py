@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from parmfmfe.formats.eclipse.keywords import PERMEABILITIES
 from parmfmfe.limits import BARRIER_SHARE
-from parmfmfe.mesh.readers.eclipse.keywords import PERMEABILITIES
-from parmfmfe.mesh.readers.eclipse.rock import MILLIDARCY
+from parmfmfe.mesh.corner_point.rock import MILLIDARCY
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.shared_hdf5 import shared_file
 

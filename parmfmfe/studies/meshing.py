@@ -56,7 +56,7 @@ def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
     whole = None
     with comm.together():
         if comm.rank == 0:
-            from parmfmfe.mesh.readers import read_mesh
+            from parmfmfe.mesh.reading import read_mesh
 
             whole = slice_whole(
                 read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label

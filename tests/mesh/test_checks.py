@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.readers import read_mesh
+from parmfmfe.mesh.reading import read_mesh
 from tests.support.mesh_files import grid, plain_mesh
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None, database=None)

@@ -8,7 +8,7 @@ import pytest
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.readers import read_mesh
+from parmfmfe.mesh.reading import read_mesh
 from tests.support.decks import catalogue, volume
 from tests.support.shared import shared_path
 

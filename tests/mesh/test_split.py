@@ -8,7 +8,7 @@ import pytest
 
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.readers import read_mesh
+from parmfmfe.mesh.reading import read_mesh
 from tests.support.mesh_files import face_points, grid, volume
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from parmfmfe.element.matrices import solve_lower, squared_lengths
 from parmfmfe.element.quadrature import gauss
-from parmfmfe.mesh.readers.eclipse import reader
+from parmfmfe.mesh.corner_point import reader
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, gap_terms
 from tests.support.cases import LEFT_TO_RIGHT, LINEAR, TENSORS, as_meshio, rough_grid, rough_mesh, system_of

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parmfmfe.mesh.readers.eclipse import reader
+from parmfmfe.mesh.corner_point import reader
 from tests.support.decks import BLOCKS, MILLIDARCY, catalogue, corner_depths, corner_point, keyword, section
 from tests.support.shared import shared_path
 from tests.support.transient import run

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmfmfe.element.geometry import cell_volumes
-from parmfmfe.mesh.readers.eclipse import read_eclipse
+from parmfmfe.mesh.corner_point import read_eclipse
 from tests.support.shared import SHARED
 
 MILLIDARCY = 9.869233e-16

@@ -1,0 +1,1 @@
+"""From files to plain arrays: meshes, Eclipse decks and tables."""

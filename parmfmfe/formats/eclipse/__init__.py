@@ -1,0 +1,1 @@
+"""The syntax and the keywords of Eclipse decks."""

@@ -1,0 +1,1 @@
+"""A reader for each mesh format. All return the `Contents` of `contents`."""

@@ -1,0 +1,1 @@
+"""Files that hold a value for each cell: text tables, NumPy arrays and HDF5."""

@@ -1,0 +1,140 @@
+"""Make a checked mesh of quadrilaterals or hexahedra from the contents of a file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.meshes.contents import Contents, Elements, check_corners, in_space
+from parmfmfe.formats.meshes.shapes import ABSENT, DIMENSIONS, Shape, neighbouring_corners, shapes_among
+from parmfmfe.mesh.checks import NumberedMesh, check_mesh, check_repeats, describe_position
+from parmfmfe.mesh.contacts import coincident_points
+from parmfmfe.mesh.groups import find_boundaries, find_regions, unpaired_faces
+from parmfmfe.mesh.split import reduce_collapsed_cells, split_cells
+from parmfmfe.mesh.whole import WholeMesh
+
+_FLAT = 1e-6
+"""A mesh whose extent along an axis is under this share of its width is plane."""
+_COINCIDENT = 1e-3
+"""Points of two parts coincide within this share of the shortest edge at them."""
+_LARGEST_COORDINATE = 1e50
+
+
+def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
+    """Split, flatten, check and scale. Messages give positions in the file's own unit."""
+    check_corners(contents)
+    dimensions = DIMENSIONS[contents.elements.shapes]
+    dimension = int(dimensions.max(initial=0))
+    if dimension < 2:
+        raise ParmfmfeError(
+            "it has no surface or volume cells. Mesh in 2D or 3D before saving; "
+            "once there are physical groups, Gmsh saves only the cells that are in one"
+        )
+    notes, warnings = list(contents.notes), list(contents.warnings)
+    rows = np.flatnonzero(dimensions == dimension)
+    points = in_space(contents.points)
+    cells = contents.elements.select(rows)
+    _check_coordinates(points, cells)
+    cells = _plain_cells(points, cells, notes)
+    # An export that lost a kind of cell, or a file that was cut short between two lines, shows only in this way.
+    loose = np.count_nonzero(np.bincount(contents.elements.corners.ravel() + 1, minlength=len(points) + 1)[1:] == 0)
+    if loose and not contents.elements.curved.any():
+        notes.append(f"No element uses {loose} of the file's {len(points)} nodes.")
+
+    vertex_of = _weld_parts(points, cells, contents.parts, notes)
+    used = np.zeros(len(points) + 1, bool)
+    used[vertex_of[cells.corners]] = True
+    used[-1] = False
+    # Points that no cell uses all become one vertex past the end, so that faces with them match nothing.
+    vertex_of = np.where(used, np.cumsum(used) - 1, used.sum())[vertex_of]
+    vertex_of[ABSENT] = ABSENT
+    cells = replace(cells, corners=vertex_of[cells.corners])
+    points = points[used[:-1]]
+    if dimension == 2:
+        points = _flatten(points, notes)
+
+    check_repeats(points, cells.corners, cells.numbers)
+    split = split_cells(points, cells.shapes, cells.corners)
+    warnings += check_mesh(NumberedMesh(split.points, split.cells, cells.numbers[split.parents], len(points)))
+    if len(split.cells) > len(cells):
+        before = " and ".join(shape.counted(int((cells.shapes == shape).sum())) for shape in shapes_among(cells.shapes))
+        after = (Shape.QUADRILATERAL if dimension == 2 else Shape.HEXAHEDRON).counted(len(split.cells))
+        notes.append(f"The mesh's {before} {'was' if len(cells) == 1 else 'were'} split into {after}.")
+
+    return WholeMesh(
+        points=split.points if unit is None else split.points * unit,
+        cells=np.ascontiguousarray(split.cells),
+        origin=split.parents,
+        origin_count=len(cells),
+        boundaries=find_boundaries(contents, vertex_of, cells, split, notes, warnings),
+        regions=find_regions(contents, rows, split.parents),
+        cell_data={name: values[rows] for name, values in contents.data.items() if not np.isnan(values[rows]).all()},
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _check_coordinates(points: np.ndarray, cells: Elements) -> None:
+    invalid = np.append(~(np.abs(points) < _LARGEST_COORDINATE).all(axis=1), False)[cells.corners]
+    if invalid.any():
+        cell, corner = np.argwhere(invalid)[0]
+        raise ParmfmfeError(
+            f"cell {cells.numbers[cell]} has a vertex at {describe_position(points[cells.corners[cell, corner]])}. "
+            f"Coordinates must be numbers under {_LARGEST_COORDINATE:g}, not NaN or infinite"
+        )
+
+
+def _plain_cells(points: np.ndarray, cells: Elements, notes: list[str]) -> Elements:
+    """Return cells that can be split: without collapsed edges, and with no pyramids."""
+    if cells.curved.any():
+        notes.append(
+            f"Only the corners of the {cells.curved.sum()} second-order or higher cells are used: edges are straight."
+        )
+    shapes, corners = reduce_collapsed_cells(cells.shapes, cells.corners)
+    pyramids = np.flatnonzero(shapes == Shape.PYRAMID)
+    if pyramids.size:
+        position = describe_position(points[corners[pyramids[0], :5]].mean(axis=0))
+        raise ParmfmfeError(
+            f"cell {cells.numbers[pyramids[0]]} at {position} is a pyramid ({Shape.PYRAMID.counted(len(pyramids))} in "
+            "all), which cannot be split into hexahedra that match its neighbours. "
+            "Mesh with hexahedra, tetrahedra and wedges only"
+        )
+    if collapsed := np.count_nonzero(shapes != cells.shapes):
+        notes.append(
+            f"Cells that repeat a vertex ({collapsed}) were taken as the triangles, wedges or tetrahedra they are."
+        )
+    return replace(cells, shapes=shapes, corners=corners)
+
+
+def _weld_parts(points: np.ndarray, cells: Elements, parts: np.ndarray | None, notes: list[str]) -> np.ndarray:
+    """Return the point that stands for each one when parts that touch are joined, and then ABSENT for ABSENT."""
+    target = np.append(np.arange(len(points)), ABSENT)
+    if parts is None:
+        return target
+    shortest = np.full(len(points), np.inf)
+    for shape in shapes_among(cells.shapes):
+        corners = cells.corners[cells.shapes == shape]
+        for corner, vertices in enumerate(corners.T[corners[0] != ABSENT]):
+            edges = points[corners[:, neighbouring_corners(shape, corner)]] - points[vertices, None]
+            np.minimum.at(shortest, vertices, np.linalg.norm(edges, axis=2).min(axis=1))
+    outer = np.setdiff1d(unpaired_faces(cells)[1], [ABSENT])
+    target[outer] = outer[coincident_points(points[outer], _COINCIDENT * shortest[outer], parts[outer])]
+    if merged := np.count_nonzero(target[outer] != outer):
+        notes.append(f"The file's parts were joined where they touch, by merging {merged} coincident vertices.")
+    return target
+
+
+def _flatten(points: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Drop the coordinate that does not vary over a mesh of surface cells."""
+    extents = np.ptp(points, axis=0)
+    normal = 2 - int(extents[::-1].argmin())
+    if extents[normal] > _FLAT * np.median(extents) + 4 * np.spacing(np.abs(points[:, normal]).max()):
+        raise ParmfmfeError(
+            "it has only surface cells, and they do not lie in one coordinate plane: the extents along x, y and z are "
+            f"{describe_position(extents)}. Flatten a 2D mesh; for a 3D one, mesh the volume too "
+            "(in Gmsh, also put it in a Physical Volume)"
+        )
+    if normal != 2:
+        first, second = (name for axis, name in enumerate("xyz") if axis != normal)
+        notes.append(f"The mesh lies in the {first}-{second} plane: its {first} and {second} are called x and y.")
+    return np.delete(points, normal, axis=1)

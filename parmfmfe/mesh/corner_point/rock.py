@@ -1,0 +1,86 @@
+"""Permeability and porosity of the mesh's cells, from the deck's arrays."""
+
+import numpy as np
+
+from parmfmfe.formats.eclipse.keywords import PERMEABILITIES
+from parmfmfe.formats.eclipse.remarks import Remarks, counted
+from parmfmfe.limits import BARRIER_SHARE
+
+MILLIDARCY = 9.869233e-16
+
+
+def _checked_array(
+    arrays: dict[str, np.ndarray], name: str, used: np.ndarray, remarks: Remarks, highest: float = 1e100
+) -> np.ndarray:
+    """Return an array as (nz * ny * nx,), once its values in the used cells (nz, ny, nx) are known to be sound."""
+    values = arrays[name]
+    bounds = "from 0 to 1" if highest == 1 else "that is finite and not negative"
+    rule = f"Give every active cell a value {bounds}, or make the cell inactive with ACTNUM."
+    remarks.require(name, values, ((values >= 0) & (values <= highest)) | ~used, rule)
+    return np.where(used, values, 0.0).ravel()
+
+
+def _net_share(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | float:
+    return _checked_array(arrays, "NTG", used, remarks) if "NTG" in arrays else 1.0
+
+
+def porosities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+    """Return PORO times NTG as (nz * ny * nx,), or None if the deck has no PORO. used: (nz, ny, nx)."""
+    if "PORO" not in arrays:
+        return None
+    values = _checked_array(arrays, "PORO", used, remarks, highest=1) * _net_share(arrays, used, remarks)
+    if closed := np.count_nonzero(used.ravel() & (values == 0)):
+        remarks.warnings.append(
+            f"PORO or NTG is zero in {counted(closed, 'active cell')}. A simulator would drop such cells; here they "
+            "conduct as their permeability says. To drop them, set their ACTNUM to 0."
+        )
+    return values
+
+
+def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+    """Return (nz * ny * nx, 3) in m^2 along i, j and k, or None if the deck has none. used: (nz, ny, nx)."""
+    missing = [name for name in PERMEABILITIES if name not in arrays]
+    if len(missing) == 3:
+        return None
+    if "PERMX" in missing:
+        raise remarks.error("PERMX is missing, though PERMY or PERMZ is there. Give PERMX too")
+    remarks.notes.extend(f"{name} is missing, so it equals PERMX." for name in missing)
+    net = _net_share(arrays, used, remarks)
+    along_i, along_j, along_k = (
+        _checked_array(arrays, "PERMX" if name in missing else name, used, remarks) for name in PERMEABILITIES
+    )
+    values = np.stack([net * along_i, net * along_j, along_k], axis=1)
+    largest = values.max(axis=1, keepdims=True)
+    barrier = (values == 0) & (largest > 0)
+    if barrier.any():
+        names = " or ".join(name for name, zero in zip(PERMEABILITIES, barrier.any(axis=0), strict=True) if zero)
+        remarks.notes.append(
+            f"{names} is zero in {counted(barrier.any(axis=1).sum(), 'cell')}, "
+            f"and was raised to {BARRIER_SHARE:g} of the cell's largest permeability."
+        )
+    return MILLIDARCY * np.where(barrier, BARRIER_SHARE * largest, values)
+
+
+def layer_tensors(corners: np.ndarray, principal: np.ndarray) -> np.ndarray:
+    """Return (cells, 3, 3), with two axes in each cell's layer and the third normal to it.
+
+    corners: (cells, 8, 3). principal: (cells, 3).
+    Where i and j are not at right angles, the axes are the nearest pair that is, so that neither is favoured.
+    """
+    along_i, along_j = _direction(corners, 0), _direction(corners, 1)
+    between, across = _unit(along_i + along_j), _unit(along_i - along_j)
+    axes = np.stack([_unit(between + across), _unit(between - across), np.cross(between, across)], axis=1)
+    # The isotropic part is not turned, so that it gains no round-off.
+    least = principal.min(axis=1, keepdims=True)
+    tensors = axes.transpose(0, 2, 1) @ ((principal - least)[..., None] * axes) + least[..., None] * np.eye(3)
+    return (tensors + tensors.transpose(0, 2, 1)) / 2
+
+
+def _direction(corners: np.ndarray, axis: int) -> np.ndarray:
+    """Return (cells, 3): the mean direction of the four edges along a reference axis."""
+    near = [corner for corner in range(8) if not (corner >> axis) & 1]
+    return _unit(np.sum([corners[:, corner + (1 << axis)] - corners[:, corner] for corner in near], axis=0))
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

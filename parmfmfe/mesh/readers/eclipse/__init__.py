@@ -1,5 +1,0 @@
-"""Eclipse grids and their rock, from a GRDECL file or a whole deck."""
-
-from parmfmfe.mesh.readers.eclipse.reader import read_eclipse
-
-__all__ = ["read_eclipse"]
