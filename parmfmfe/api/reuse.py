@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parmfmfe.case.model import Case
-from parmfmfe.darcy.grid import Grid
+from parmfmfe.discretisation.grid import Grid
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_grid
+from parmfmfe.studies.preparation import build_grid
 from parmfmfe.text import recording_files
 
 

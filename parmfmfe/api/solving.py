@@ -9,7 +9,7 @@ from parmfmfe.api.reuse import grid_for
 from parmfmfe.case.load import load_case
 from parmfmfe.parallel.borrowed import borrow
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_system
+from parmfmfe.studies.preparation import build_system
 from parmfmfe.studies.run import run_case
 
 

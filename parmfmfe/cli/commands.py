@@ -40,7 +40,7 @@ class Job:
 
 def _solve(job: Job) -> None:
     from parmfmfe.output.outcome import write_outcome
-    from parmfmfe.studies.model import build_grid, build_system
+    from parmfmfe.studies.preparation import build_grid, build_system
     from parmfmfe.studies.run import run_case
 
     case, terminal = job.case, job.terminal
@@ -108,8 +108,8 @@ _CASE_COMMANDS: dict[str, Callable[[Job], None]] = {
 
 
 def _compile(comm: Communicator, terminal: Terminal) -> None:
-    from parmfmfe.darcy.compiled import load_kernels
-    from parmfmfe.studies.model import load_code
+    from parmfmfe.kernels.cache import load_kernels
+    from parmfmfe.studies.preparation import load_code
     from parmfmfe.studies.transport import transport_kernels
 
     for dimension in (2, 3):

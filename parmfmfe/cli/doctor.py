@@ -109,7 +109,7 @@ def _examine_cache(findings: Findings) -> None:
 
     try:
         # numba chooses the folder by the place of a function's source, so any function beside the kernels will tell.
-        findings.numba_cache = numba.njit(cache=True)(import_module("parmfmfe.darcy.compiled").kernel).stats.cache_path
+        findings.numba_cache = numba.njit(cache=True)(import_module("parmfmfe.kernels.cache").kernel).stats.cache_path
     except RuntimeError:
         findings.notes.append("Kernels are kept only in a temporary folder. Set NUMBA_CACHE_DIR to a lasting one.")
 

@@ -10,7 +10,7 @@ from parmfmfe.case.report_units import report_units
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.output.folder import publishing
 from parmfmfe.output.summary import closing_entries
-from parmfmfe.studies.model import build_grid
+from parmfmfe.studies.preparation import build_grid
 from parmfmfe.studies.upscaling.tensors import Upscaled, upscale
 from parmfmfe.version import SUMMARY_FORMAT
 

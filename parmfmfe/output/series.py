@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output import vtkhdf
 from parmfmfe.parallel.files import staging, writing

@@ -5,7 +5,7 @@ from typing import Any
 
 from parmfmfe.case.report_units import report_units
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import cell_volumes
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.output.versions import library_versions

@@ -6,10 +6,10 @@ from functools import reduce
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.compiled import kernel
-from parmfmfe.darcy.parts import join_kernel
 from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import gauss, lobatto
+from parmfmfe.kernels.cache import kernel
+from parmfmfe.model.parts import join_kernel
 from parmfmfe.results.solution import Solution
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.darcy.outer_faces import face_vertices
 from parmfmfe.element.geometry import cell_volumes, determinants_at_centres, jacobians
 from parmfmfe.element.matrices import adjugates
+from parmfmfe.model.outer_faces import face_vertices
 from parmfmfe.parallel.exchange import gather_rows
 from parmfmfe.results.solution import Solution
 

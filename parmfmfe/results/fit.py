@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from parmfmfe.darcy.blocks import aligned_zeros
-from parmfmfe.darcy.compiled import Kernel
-from parmfmfe.darcy.lanes import LANES, contract, load, reciprocal, store, zeros
+from parmfmfe.discretisation.blocks import aligned_zeros
 from parmfmfe.element.polynomials import kronecker, legendre_line
 from parmfmfe.element.quadrature import Rule, lattice
+from parmfmfe.kernels.cache import Kernel
+from parmfmfe.kernels.simd import LANES, contract, load, reciprocal, store, zeros
 
 # Along the last axis a term has the table 0, 2 or 3: a slope on neither polynomial, on the first, or on both.
 LAST_KINDS = 3

@@ -11,11 +11,11 @@ from functools import cache
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.compiled import Kernel
-from parmfmfe.darcy.lanes import LANES, gather, load, reciprocal, store, zeros
-from parmfmfe.darcy.rock import Rock
 from parmfmfe.element.geometry import jacobians
 from parmfmfe.element.matrices import determinants
+from parmfmfe.kernels.cache import Kernel
+from parmfmfe.kernels.simd import LANES, gather, load, reciprocal, store, zeros
+from parmfmfe.model.rock import Rock
 
 
 @cache

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.rock import require_coordinates
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import Located, locate
+from parmfmfe.model.rock import require_coordinates
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import Flow
 

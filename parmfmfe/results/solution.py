@@ -5,12 +5,12 @@ from functools import reduce
 
 import numpy as np
 
-from parmfmfe.darcy.rock import CellMap
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import corner_points
 from parmfmfe.element.matrices import empty_stack, transform
 from parmfmfe.element.polynomials import legendre_basis
 from parmfmfe.element.quadrature import Rule, gauss
+from parmfmfe.model.rock import CellMap
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, full_chunks
 from parmfmfe.solvers.flow import Flow

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem, Forcing
+from parmfmfe.discretisation.system import DarcySystem, Forcing
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.progress import Progress

@@ -7,9 +7,9 @@ import pyamg
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from parmfmfe.darcy.assembled import SparseRows
+from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.solvers.linear import Apply, Monitor
-from parmfmfe.solvers.smoother import Smoother
+from parmfmfe.solvers.preconditioners.two_level import Smoother
 
 _COARSEST = 100  # unknowns
 

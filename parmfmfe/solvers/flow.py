@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.system import DarcySystem, Forcing
+from parmfmfe.discretisation.system import DarcySystem, Forcing
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
 from parmfmfe.limits import MAX_ITERATIONS
 from parmfmfe.parallel.launch import backend
@@ -19,7 +19,7 @@ from parmfmfe.progress import Progress
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.closed import ClosedParts
 from parmfmfe.solvers.linear import LinearSolver
-from parmfmfe.solvers.strategy import choose_strategy, make_solver
+from parmfmfe.solvers.preconditioners.choice import choose_strategy, make_solver
 
 EPSILON = float(np.finfo(float).eps)
 # The share of its own terms that rounding leaves of the residual.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.darcy.assembled import SparseRows
+from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.parallel.launch import start_petsc
 from parmfmfe.solvers.linear import Apply, Monitor
-from parmfmfe.solvers.smoother import Smoother
+from parmfmfe.solvers.preconditioners.two_level import Smoother
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
 # Aggressive coarsening would let the iterations grow with the mesh.

@@ -60,10 +60,10 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
 
 def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
     """Set the case up, and add this rank's counts for the names that it brings."""
-    from parmfmfe.darcy.grid import make_grid
+    from parmfmfe.discretisation.grid import make_grid
     from parmfmfe.results.readings import Probes
     from parmfmfe.solvers.closed import ClosedParts
-    from parmfmfe.studies.model import build_system, load_code
+    from parmfmfe.studies.preparation import build_system, load_code
 
     load_code(mesh.comm, mesh.dimension, case.order, progress)
     system = build_system(make_grid(mesh, case.order), case, progress)

@@ -11,7 +11,7 @@ from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
 from parmfmfe.results.errors import error_norms
 from parmfmfe.studies.meshing import refined_count, unrefined_mesh
-from parmfmfe.studies.model import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_system
 from parmfmfe.studies.size import require_room
 from parmfmfe.studies.steady import solve_flow
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from parmfmfe.case.model import Box, Case, EvenAxis, MeshSettings
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.fields import AXES
 from parmfmfe.element.geometry import determinants_at_centres, distortions
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
@@ -18,6 +17,7 @@ from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
 from parmfmfe.mesh.native import is_native, read_native
 from parmfmfe.mesh.refine import refine
 from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
+from parmfmfe.model.fields import AXES
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
 from parmfmfe.studies.size import require_room, require_room_for_mesh

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.progress import Progress
 from parmfmfe.studies.steady import run_steady

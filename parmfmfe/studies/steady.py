@@ -1,6 +1,6 @@
 """A steady solve, with all that its case asks for."""
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
 from parmfmfe.progress import Progress

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.darcy.compiled import Kernel, load_kernels
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.kernels.cache import Kernel, load_kernels
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.paths import PATHS_FILE, write_paths
 from parmfmfe.progress import Progress

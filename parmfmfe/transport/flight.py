@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.transport.currents import Currents

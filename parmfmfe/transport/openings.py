@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.darcy.outer_faces import in_bounding_plane
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.mesh.box import SIDES
+from parmfmfe.model.outer_faces import in_bounding_plane
 
 NAMELESS = "boundary"
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from parmfmfe.case.model import Transport
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.rock import require_coordinates
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import positions
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import locate
+from parmfmfe.model.rock import require_coordinates
 from parmfmfe.parallel.exchange import Route
 from parmfmfe.results.solution import Solution
 from parmfmfe.transport import crossing

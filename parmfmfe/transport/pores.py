@@ -3,8 +3,8 @@
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.rock import Rock
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.model.rock import Rock
 
 
 def pore_density(rock: Rock, reference: np.ndarray) -> np.ndarray:

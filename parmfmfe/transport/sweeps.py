@@ -5,7 +5,7 @@ A cell's "ports" are the Gauss points of its faces, and last one for all of its 
 
 import numpy as np
 
-from parmfmfe.darcy.compiled import kernel
+from parmfmfe.kernels.cache import kernel
 
 # A port that brings less than this share of a cell's water has no say in the lower bound of what leaves it.
 MINOR = 1e-3

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.darcy.compiled import kernel
+from parmfmfe.kernels.cache import kernel
 from parmfmfe.transport import crossing
 from parmfmfe.transport.crossing import (
     BOUNDARY,

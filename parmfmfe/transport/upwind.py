@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import points_on_face
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import gauss

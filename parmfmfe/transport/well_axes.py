@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem
-from parmfmfe.darcy.wells.paths import SNAP
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import jacobians, reference_coordinates
+from parmfmfe.model.wells.paths import SNAP
 
 
 def _nearest_on_path(corners: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

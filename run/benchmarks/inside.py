@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from parmfmfe.case.load import load_case
-from parmfmfe.darcy.assembled import assemble
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.assembled import assemble
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.parallel.launch import start_petsc, world
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.petsc import sparse_matrix
-from parmfmfe.studies.model import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_system
 from parmfmfe.studies.steady import solve_flow
 
 

@@ -11,7 +11,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_grid
+from parmfmfe.studies.preparation import build_grid
 from parmfmfe.studies.upscaling.tensors import upscale
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, as_meshio, rough_grid, rough_mesh
 from tests.support.decks import BLOCKS, MILLIDARCY, keyword, read_deck, section

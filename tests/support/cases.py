@@ -7,7 +7,7 @@ import parmfmfe
 from parmfmfe.case.load import example_path, load_case
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_system
 
 LEFT_TO_RIGHT = {"xmin": {"pressure": 1}, "xmax": {"pressure": 0}}
 TENSORS = {2: [[3, 1], [1, 2]], 3: [[3, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]]}

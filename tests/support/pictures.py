@@ -7,7 +7,7 @@ from parmfmfe.output.outcome import write_outcome
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.plots.folder import draw_folder
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_system
 from parmfmfe.studies.run import run_case
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from parmfmfe.case.load import load_case
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.progress import Progress
-from parmfmfe.studies.model import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_system
 from parmfmfe.studies.run import run_case
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem, Forcing
+from parmfmfe.discretisation.system import DarcySystem, Forcing
 from parmfmfe.results.solution import Cells, Solution
 from parmfmfe.solvers.flow import Flow
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.history import History
 from parmfmfe.parallel.exchange import fetch_rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.tree import operands_first
 from parmfmfe.studies.transient.schedule import driving_formulas

@@ -6,10 +6,10 @@ Both live at the Gauss points, where the pressure is stored, so the storage term
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.darcy.fields import Piecewise
-from parmfmfe.darcy.system import LEVEL, DarcySystem
+from parmfmfe.discretisation.system import LEVEL, DarcySystem
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.model.fields import Piecewise
 from parmfmfe.progress import Progress
 from parmfmfe.studies.steady import solve_flow
 from parmfmfe.studies.transient.bounds import widened

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.errors import NotConvergedError
 from parmfmfe.output.history import History
 from parmfmfe.output.outcome import Outcome

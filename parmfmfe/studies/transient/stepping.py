@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from parmfmfe.darcy.system import Forcing
+from parmfmfe.discretisation.system import Forcing
 from parmfmfe.solvers.flow import Flow, FlowSolver
 from parmfmfe.studies.transient.bounds import bounds_after
 from parmfmfe.studies.transient.schedule import Breaks, step_end

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.progress import Progress
 from parmfmfe.transport.well_axes import find_well_axes
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.case.model import Boundary
-from parmfmfe.darcy.fields import Fields
-from parmfmfe.darcy.outer_faces import find_outer_faces
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.slices import WALL
 from parmfmfe.mesh.topology import Topology
+from parmfmfe.model.fields import Fields
+from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.parallel.communicator import Communicator
 
 # The role of a face is a side 2a + s of its block, or one of these:

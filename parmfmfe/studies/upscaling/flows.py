@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parmfmfe.case.model import Boundary, Formula
-from parmfmfe.darcy.boundaries import FaceValues
-from parmfmfe.darcy.grid import Grid, make_grid
-from parmfmfe.darcy.operator import CellVectors
-from parmfmfe.darcy.rock import Rock
-from parmfmfe.darcy.system import DarcySystem
+from parmfmfe.discretisation.grid import Grid, make_grid
+from parmfmfe.discretisation.operator import CellVectors
+from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.element.geometry import points_on_face, positions
 from parmfmfe.formulas.expression import number
 from parmfmfe.mesh.distributed import distribute, in_slices
+from parmfmfe.model.boundaries import FaceValues
+from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, extremes, totals

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parmfmfe.case.model import Case, Formula, Medium, Tensor
-from parmfmfe.darcy.grid import Grid
-from parmfmfe.darcy.rock import Rock
+from parmfmfe.discretisation.grid import Grid
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
+from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, check_counts, divide
 from parmfmfe.studies.upscaling.flows import BlockFlows

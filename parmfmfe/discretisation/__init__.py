@@ -1,0 +1,1 @@
+"""The discrete system: node blocks, the matrix-free pressure operator, and couplings."""

@@ -1,0 +1,67 @@
+"""S as a sparse matrix: the plain twin of the operator, and at order 1 the full subgrid matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.discretisation.layout import Layout
+from parmfmfe.kernels.simd import LANES
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRows:
+    """The rows of this rank's pressures in CSR form. Columns count local pressures, the ghosts' last."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def diagonal_positions(self) -> np.ndarray:
+        """Return the place of each row's diagonal entry, which is always stored."""
+        rows = np.arange(len(self.starts) - 1, dtype=self.columns.dtype)
+        return np.flatnonzero(self.columns == np.repeat(rows, np.diff(self.starts)))
+
+
+def _inverse_matrix(layout: Layout, inverses: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Return A^-1, and the first of each block's unknowns in it."""
+    from scipy import sparse
+
+    sizes = layout.packs[:-1, 0]
+    first_unknown = np.zeros((len(sizes), LANES), np.int64)
+    pieces, used = [sparse.csr_matrix((0, 0))], 0
+    for size in np.unique(sizes):
+        packs = np.flatnonzero(sizes == size)
+        i, j = np.indices((size, size))
+        triangle = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+        starts = layout.packs[packs, 2, None] + np.arange(LANES)
+        blocks = inverses[starts.reshape(-1, 1, 1) + LANES * triangle]
+        count = len(blocks)
+        first_unknown[packs] = used + size * np.arange(count).reshape(-1, LANES)
+        used += size * count
+        pieces.append(sparse.bsr_matrix((blocks, np.arange(count), np.arange(count + 1))).tocsr())
+    return sparse.block_diag(pieces, "csr"), first_unknown.ravel()
+
+
+def assemble(layout: Layout, inverses: np.ndarray) -> SparseRows:
+    """Return the owned rows of B A^-1 B^T."""
+    from scipy import sparse
+
+    inverse, first_unknown = _inverse_matrix(layout, inverses)
+    cells, axes, nodes = np.nonzero(layout.slot_row)
+    rows = layout.slot_row[cells, axes, nodes]
+    slots = np.ravel_multi_index((cells, axes, nodes), layout.slot_row.shape)
+    unknowns = first_unknown[layout.node_block[cells, nodes]] + np.abs(rows) - 1
+    spread = sparse.csr_matrix((np.sign(rows), (slots, unknowns)), (layout.slot_row.size, inverse.shape[0]), float)
+
+    count = len(layout.node_block)
+    divergence = layout.element.divergence_matrix()
+    each_cell = np.broadcast_to(divergence, (count, *divergence.shape))
+    shape = (count * divergence.shape[0], count * divergence.shape[1])
+    full = sparse.bsr_matrix((each_cell, np.arange(count), np.arange(count + 1)), shape).tocsr() @ spread
+    owned = layout.owned * layout.element.pressure_count
+    matrix = ((full[:owned] @ inverse) @ full.T.tocsr()).tocsr()
+    # A cell that is closed all round has an empty row at order 1. Its diagonal must be there to be added to.
+    matrix = matrix + np.finfo(float).tiny * sparse.eye(*matrix.shape, format="csr")
+    matrix.sort_indices()
+    return SparseRows(matrix.indptr, matrix.indices, matrix.data)

@@ -1,0 +1,1 @@
+"""Symmetric terms that are added to the pressure operator."""

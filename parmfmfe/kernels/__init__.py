@@ -1,0 +1,1 @@
+"""What compiled kernels share: their cache and the SIMD type."""

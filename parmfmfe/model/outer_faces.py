@@ -1,0 +1,97 @@
+"""The outer faces of this rank's cells, and the names that select them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.case.model import Boundary
+from parmfmfe.element.geometry import face_corners
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.box import SIDES
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.slices import WALL
+from parmfmfe.mesh.topology import Topology
+from parmfmfe.model.fields import Fields
+from parmfmfe.model.regions import find_name
+from parmfmfe.text import suggest
+
+# A face lies in a side of the bounding box when its corners are this share of its cell's extent from it, or less.
+IN_PLANE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class OuterFaces:
+    """The faces of local cells, ghosts included, that have no neighbour anywhere.
+
+    cells, faces: (n,), a local cell and which of its faces.
+    named: name -> positions in those two arrays, for every name of the mesh and of the case.
+    """
+
+    cells: np.ndarray
+    faces: np.ndarray
+    named: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+
+
+def face_vertices(mesh: Mesh, cells: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Return the corners of faces, (n, 2^(d-1), d)."""
+    return mesh.cells.corners[cells[:, None], face_corners(mesh.dimension)[faces]]
+
+
+def in_bounding_plane(mesh: Mesh, cells: np.ndarray, faces: np.ndarray, side: int) -> np.ndarray:
+    """Mark the faces in one side of the bounding box. Collective."""
+    heights = face_vertices(mesh, cells, faces)[:, :, side // 2] * (1 if side % 2 else -1)
+    top = mesh.comm.max(float(heights.max(initial=-np.inf)))
+    extents = np.ptp(mesh.cells.corners[cells, :, side // 2], axis=1)
+    return top - heights.min(axis=1) <= IN_PLANE * extents
+
+
+def _test_centres(fields: Fields, boundary: Boundary, cells: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Mark the faces at whose centres the boundary's `where` holds. Collective."""
+    assert boundary.where is not None
+    test = fields.bind(boundary.where)
+    centres = np.full((len(cells), 1, fields.mesh.dimension), 0.5)
+    centres[np.arange(len(cells)), 0, faces // 2] = faces % 2
+    with fields.mesh.comm.together():
+        return fields.sample(test, cells, centres, inside=False)[:, 0, 0] != 0 if len(cells) else np.zeros(0, bool)
+
+
+def find_outer_faces(
+    fields: Fields, topology: Topology, boundaries: tuple[Boundary, ...], allow_empty: bool = False
+) -> OuterFaces:
+    """List the outer faces and resolve every name. A `where` narrows a name that the mesh has too. Collective."""
+    mesh = fields.mesh
+    groups = mesh.catalogue.boundaries
+    is_outer = mesh.halo.extend(topology.neighbours[: mesh.owned] < 0)
+    cells, faces = np.nonzero(is_outer)
+    tags = mesh.cells.face_tags[cells, faces]
+    named = {name: np.flatnonzero(np.isin(tags, members)) for name, members in groups.items()}
+    sides = SIDES[: 2 * mesh.dimension]
+    warnings = []
+    for boundary in boundaries:
+        name = find_name(boundary.name, groups) or find_name(boundary.name, sides)
+        if name in groups:
+            selected = np.isin(tags, groups[name])
+            in_group = np.isin(mesh.cells.face_tags[: mesh.owned], groups[name])
+            if mesh.comm.any((in_group & ~is_outer[: mesh.owned]).any()):
+                warnings.append(f'Boundary "{name}" has faces inside the mesh. Its condition holds on outer ones only.')
+        elif name is not None:
+            selected = in_bounding_plane(mesh, cells, faces, sides.index(name)) & (tags != WALL)
+        elif boundary.where is not None:
+            selected = tags != WALL
+        else:
+            raise ParmfmfeError(
+                f'{boundary.place}: {mesh.catalogue.label} has no boundary "{boundary.name}".'
+                f"{suggest(boundary.name, dict.fromkeys([*groups, *sides]))} "
+                "To pick faces by their position, add a `where`."
+            )
+        if boundary.where is not None:
+            selected &= _test_centres(fields, boundary, cells, faces)
+        if not allow_empty and not mesh.comm.any(selected.any()):
+            raise ParmfmfeError(
+                f"{boundary.place}: the boundary holds no outer face. A `where` is "
+                "tested at the centres of outer faces, in metres, and a side such as xmin needs faces that lie in "
+                "it. `parmfmfe check` shows the mesh's extent and names."
+            )
+        named[boundary.name] = np.flatnonzero(selected)
+    return OuterFaces(cells, faces, named, tuple(warnings))

@@ -1,0 +1,97 @@
+"""Which cells each well is open to, and with which index.
+
+Each straight piece of a well is a connection. Near it the flow is plane and radial, so its index is
+angle * mobility * length / (ln(equivalent radius / bore radius) + skin), all measured in the plane across it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parmfmfe.discretisation.couplings.wells import Connections
+from parmfmfe.element.element import Element
+from parmfmfe.element.quadrature import gauss
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import describe_point
+from parmfmfe.mesh.locate import cell_boxes, mesh_box
+from parmfmfe.mesh.topology import Topology
+from parmfmfe.model.rock import Rock
+from parmfmfe.model.wells.paths import Contacts, Pieces, cut_wells, find_contacts
+from parmfmfe.model.wells.sections import Surroundings, look_along
+from parmfmfe.model.wells.stairs import stair_factors
+
+# A path that has more than this share of its length outside the rock gets a note.
+NOTED_SHARE = 1e-3
+
+
+def complete_wells(rock: Rock, element: Element, topology: Topology) -> Connections:
+    """Connect the case's wells to the cells. Collective if there are wells."""
+    mesh, wells = rock.mesh, rock.case.wells
+    if not wells:
+        none, weights = np.empty(0, np.int64), np.empty((0, element.pressure_count))
+        return Connections(none, np.empty(0), np.empty((0, mesh.dimension)), none, none, weights)
+    pieces = cut_wells(mesh, wells, rock.thickness)
+    pieces, contacts = _keep_open(rock, pieces, find_contacts(mesh, topology, pieces))
+    with mesh.comm.together():
+        sections = look_along(rock, pieces, contacts)
+    rule = gauss(element.order + 1, mesh.dimension)
+    volumes = rock.cell_map(contacts.cell, rule.points).volume * rule.weights
+    volumes /= volumes.sum(axis=1, keepdims=True)
+    around = Surroundings(mesh, pieces, contacts, sections)
+
+    equivalent = around.equivalent_radii(element.order, rule, volumes)
+    equivalent *= stair_factors(around, element.order, equivalent)
+    radii, skins = np.array([(well.radius, well.skin) for well in wells])[pieces.well].T
+    # Stretching makes the bore an ellipse, which acts as a circle of its mean semi-axis.
+    widest = equivalent / (np.trace(around.maps, axis1=1, axis2=2) / 2)
+    resistance = np.log(widest / radii) + skins
+    _require_room(rock, pieces, widest, resistance)
+
+    # Radial flow divides between the cells around a well as their angles times their mobilities.
+    mobility, angles = np.sqrt(np.linalg.det(sections.mobility)), sections.angles()
+    index = around.angle * around.total(angles * mobility) / around.total(angles) * pieces.length / resistance
+    shares = mobility / around.total(mobility)[contacts.piece]
+    weights = shares[:, None] * (volumes @ element.pressure_basis(rule.points))
+    return Connections(pieces.well, index, _datums(rock, pieces), contacts.piece, contacts.cell, weights)
+
+
+def _keep_open(rock: Rock, pieces: Pieces, contacts: Contacts) -> tuple[Pieces, Contacts]:
+    """Drop the pieces that touch no cell, and refuse a well that has no others. Collective."""
+    mesh, wells = rock.mesh, rock.case.wells
+    is_open = mesh.comm.sum(np.bincount(contacts.piece, minlength=len(pieces.well))) > 0
+    whole, inside = (np.bincount(pieces.well, pieces.length * counted, len(wells)) for counted in (1, is_open))
+    for well, length, open_length in zip(wells, whole, inside, strict=True):
+        if open_length == 0:
+            least, most = mesh_box(mesh, *cell_boxes(mesh.cells.corners))
+            ends = [describe_point(point) for point in well.path or [well.at or ()]]
+            where = f"from {ends[0]} to {ends[-1]}" if well.path else f"at {ends[0]}"
+            raise ParmfmfeError(
+                f"{well.place}: the well {where} lies outside the mesh, or only in cells that are inactive or have no "
+                f"{rock.word}. The cells that carry flow span {describe_point(least)} to {describe_point(most)}. "
+                "Move the well, or check its units."
+            )
+        if well.path and open_length < (1 - NOTED_SHARE) * length:
+            rock.notes.append(f"Well {well.name} meets cells along {open_length:.6g} of its length of {length:.6g}.")
+    opened = Pieces(pieces.well[is_open], pieces.middle[is_open], pieces.direction[is_open], pieces.length[is_open])
+    return opened, replace(contacts, piece=(np.cumsum(is_open) - 1)[contacts.piece])
+
+
+def _require_room(rock: Rock, pieces: Pieces, widest: np.ndarray, resistance: np.ndarray) -> None:
+    """Refuse a bore whose pressure would lie on the wrong side of its cell's."""
+    worst = int(resistance.argmin())
+    if resistance[worst] <= 0:
+        well = rock.case.wells[pieces.well[worst]]
+        raise ParmfmfeError(
+            f"{well.place}: the bore is too large for its cell at {describe_point(pieces.middle[worst])}: with radius "
+            f"{well.radius:g} and skin {well.skin:g}, ln({widest[worst]:.4g} / radius) + skin is not above 0. "
+            f"Check the radius and its unit, or make the cells at the well over {np.exp(-resistance[worst]):.3g} "
+            "times as wide. A bore that the mesh resolves is a boundary, not a well."
+        )
+
+
+def _datums(rock: Rock, pieces: Pieces) -> np.ndarray:
+    """Return the first point of each path, or else the top of the well's highest cell."""
+    wells = rock.case.wells
+    first = np.searchsorted(pieces.well, np.arange(len(wells)))
+    tops = pieces.middle[first] - pieces.direction[first] * pieces.length[first, None] / 2
+    return np.array([well.path[0] if well.path else top for well, top in zip(wells, tops, strict=True)])

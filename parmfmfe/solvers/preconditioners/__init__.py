@@ -1,0 +1,1 @@
+"""Preconditioners for the pressure system, one to a file."""

@@ -1,0 +1,80 @@
+"""From a case to its discrete system."""
+
+import importlib
+
+from parmfmfe.case.model import Case
+from parmfmfe.discretisation.grid import Grid, kernels_for, make_grid
+from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.kernels.cache import load_kernels
+from parmfmfe.model.dead_cells import without_dead_cells
+from parmfmfe.model.rock import Rock
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.launch import backend
+from parmfmfe.progress import Progress
+from parmfmfe.results.continuous import facing_kernel
+from parmfmfe.results.fit import fit_kernel
+from parmfmfe.results.pointwise import point_kernel
+from parmfmfe.solvers.preconditioners.two_level import smoother_kernel
+from parmfmfe.studies.meshing import build_mesh
+
+OPEN_GRAVEL = 1e-5  # m^2, above the permeability of any rock
+
+
+def load_code(comm: Communicator, dimension: int, order: int, progress: Progress) -> None:
+    """Make the kernels and the backend ready, at the cost of the phase "start". Collective."""
+    progress.phase("start")
+    if backend() == "embedded":
+        importlib.import_module("parmfmfe.solvers.embedded")
+    message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
+    kernels = [
+        *kernels_for(dimension, order),
+        smoother_kernel(dimension),
+        fit_kernel(dimension, order),
+        point_kernel(dimension),
+        facing_kernel,
+    ]
+    load_kernels(comm, kernels, lambda: progress.show(message))
+
+
+def build_grid(comm: Communicator, case: Case, progress: Progress) -> Grid:
+    """Do all the work that depends on [mesh] and the order alone. Collective."""
+    mesh = build_mesh(comm, case, progress)
+    load_code(comm, mesh.dimension, case.order, progress)
+    progress.phase("setup")
+    progress.status("matching up cells")
+    return make_grid(mesh, case.order)
+
+
+def _doubt_the_rock(rock: Rock, progress: Progress) -> None:
+    """Warn of rock that is valid, but hardly what was meant. Collective."""
+    case, mesh = rock.case, rock.mesh
+    largest = mesh.comm.max(float(rock.largest.max(initial=0.0)))
+    viscosity = case.table.get("fluid", {}).get("viscosity")
+    if largest > OPEN_GRAVEL and isinstance(viscosity, str) and viscosity.strip()[-1].isalpha():
+        progress.warn(
+            f"The viscosity has a unit, so the permeability is in m^2, and reaches {largest:.3g}: far more than any "
+            "rock's. If it is in mD, say so."
+        )
+    if "NTG" in mesh.cell_data and case.medium.permeability and mesh.comm.any((mesh.cell_data["NTG"] != 1).any()):
+        progress.warn(f"The case's {rock.word} takes the place of the grid's own, and NTG does not scale it.")
+
+
+def build_system(grid: Grid, case: Case, progress: Progress) -> DarcySystem:
+    """Put the case's rock and conditions on a grid, less the cells that carry no flow. Collective."""
+    progress.phase("setup")
+    progress.status("building the node blocks")
+    rock = Rock(grid.mesh, case)
+    rock.regions.require_cells()
+    _doubt_the_rock(rock, progress)
+    living = without_dead_cells(grid, rock, progress)
+    if living is not grid:
+        rock = Rock(living.mesh, case)
+    system = DarcySystem(living, rock, allow_empty=living is not grid)
+    progress.note(*rock.notes)
+    progress.warn(*system.outer.warnings)
+    if system.parts.count > 1:
+        progress.note(f"The domain is in {system.parts.count:,} disconnected parts.")
+    if case.time is None and case.exact is None and not system.anchored.all():
+        where = "the domain" if system.parts.count == 1 else f"{(~system.anchored).sum():,} of the parts"
+        progress.note(f"Nothing fixes the {case.pressure_word} in {where}, so its mean there is set to zero.")
+    return system

@@ -1,0 +1,82 @@
+"""The tuned operator against plain twins, and the likenesses against the operator."""
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from parmfmfe.discretisation import batching, layout
+from parmfmfe.discretisation.assembled import assemble
+from parmfmfe.solvers.preconditioners.full_subgrid import full_subgrid_rows
+from tests.support.cases import LEFT_TO_RIGHT, TENSORS, example, rough_mesh, system_of
+
+
+def as_matrix(rows, columns):
+    return sparse.csr_matrix((rows.values, rows.columns, rows.starts), (len(rows.starts) - 1, columns))
+
+
+def dense_operator(system):
+    size = system.mesh.owned * system.element.pressure_count
+    matrix = np.empty((size, size))
+    for unit, column in zip(np.eye(size), matrix, strict=True):
+        system.operator.apply(unit, column)
+    return matrix
+
+
+def rough_case(shape, order):
+    medium = {"permeability": TENSORS[len(shape)]}
+    return {"order": order, "mesh": {"file": rough_mesh(shape)}, "medium": medium, "boundary": LEFT_TO_RIGHT}
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(13, 9), (5, 4, 3)])
+def test_kernel_matches_assembled_matrix(any_comm, monkeypatch, shape, order):
+    monkeypatch.setattr(layout, "TILE_SLOTS", 500)  # Many tiles, so that rooms are used again.
+    system = system_of(rough_case(shape, order), any_comm)
+    pressure = np.random.default_rng(any_comm.rank).normal(size=(system.mesh.owned, system.element.pressure_count))
+    found = np.empty(pressure.size)
+    system.operator.apply(pressure.ravel(), found)
+    local = system.mesh.halo.extend(pressure).ravel()
+    expected = as_matrix(assemble(system.grid.layout, system.operator.inverses), len(local)) @ local
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_velocity_satisfies_the_energy_identity(order):
+    """p . S p = u . A u, with A summed here from the cells and no node block."""
+    system = system_of(example("example1", "mesh.refine=0", f"order={order}"))
+    pressure = np.random.default_rng(order).normal(size=(12, order**2))
+    velocity, rule = system.operator.velocity(pressure), system.element.lobatto
+    energy = np.einsum(
+        "can,cnab,cbn,n", velocity, system.rock.resistance(slice(12), rule.points), velocity, rule.weights
+    )
+    assert pressure.ravel() @ dense_operator(system) @ pressure.ravel() == pytest.approx(energy, rel=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "order"), [((4, 3), 1), ((4, 3), 3), ((3, 2, 2), 2)])
+def test_operator_is_symmetric_positive_definite(shape, order):
+    matrix = dense_operator(system_of(rough_case(shape, order)))
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-13 * matrix.max())
+    assert linalg.eigvalsh(matrix)[0] > 1e-4 * matrix.max()
+
+
+@pytest.mark.parametrize(("order", "bound"), [(1, 1 + 1e-12), (2, 1.6), (3, 1.9)])
+def test_likenesses_bound_the_spectrum_on_rectangles(order, bound):
+    boundary = {"xmin": {"pressure": 1}, "ymax": {"pressure": 0, "conductance": 3}}
+    mesh = {"axes": [[0, 1, 3, 4], [0, 0.1, 0.2, 0.5]]}
+    system = system_of({"order": order, "mesh": mesh, "medium": {"permeability": [1, 5]}, "boundary": boundary})
+    matrix = dense_operator(system)
+    for rows, slack in ((system.subgrid.rows(system.grid.topology, 9), 1), (full_subgrid_rows(system), 1.6)):
+        spectrum = linalg.eigvalsh(matrix, as_matrix(rows, len(matrix)).toarray())
+        assert spectrum[-1] / spectrum[0] < bound * slack
+
+
+@pytest.mark.parametrize("mesh", [{"cells": [2, 2, 2], "refine": 3}, {"cells": [7, 130]}])
+def test_seating_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
+    case = {"mesh": mesh, "medium": {"permeability": "1 + x*y"}, "boundary": LEFT_TO_RIGHT}
+    seated = system_of(case, any_comm)
+    monkeypatch.setattr(batching, "WORTHWHILE", 2)
+    plain = system_of(case, any_comm)
+    pressure = np.random.default_rng(0).normal(size=(plain.mesh.owned, plain.element.pressure_count))
+    found, expected = (each.operator.velocity(pressure, each.forcing().load) for each in (seated, plain))
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
+    assert any_comm.size > 1 or seated.grid.layout.packs[:, 4].mean() > 0.6 > plain.grid.layout.packs[:, 4].mean()
