@@ -8,9 +8,9 @@ from parmfmfe.discretisation.layout import LAYOUT_KERNELS, Layout, plan_layout
 from parmfmfe.discretisation.sweep import sweep_kernel
 from parmfmfe.element.element import Element, make_element
 from parmfmfe.kernels.cache import Kernel
+from parmfmfe.kernels.union_find import join_kernel
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.topology import Topology, find_topology
-from parmfmfe.model.parts import join_kernel
 
 
 @dataclass(frozen=True, eq=False)

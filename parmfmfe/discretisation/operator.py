@@ -1,25 +1,16 @@
 """The pressure operator S = B A^-1 B^T, applied without a matrix."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from parmfmfe.discretisation.blocks import aligned_zeros
 from parmfmfe.discretisation.layout import Layout
 from parmfmfe.discretisation.stages import HALF
 from parmfmfe.discretisation.sweep import sweep_kernel
+from parmfmfe.element.element import CellVectors
 from parmfmfe.kernels.simd import LANES
 from parmfmfe.parallel.halo import Halo
 
 _NOTHING = np.empty(0)
-
-
-@dataclass(frozen=True, eq=False)
-class CellVectors:
-    """Values in the velocity slots of a few cells. cells: (n,), local and distinct. values: (n, d, nodes)."""
-
-    cells: np.ndarray
-    values: np.ndarray
 
 
 class PressureOperator:

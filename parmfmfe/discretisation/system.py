@@ -8,8 +8,9 @@ from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.blocks import BlockBuilder
 from parmfmfe.discretisation.couplings.wells import Wells
 from parmfmfe.discretisation.grid import Grid
-from parmfmfe.discretisation.operator import CellVectors, PressureOperator
+from parmfmfe.discretisation.operator import PressureOperator
 from parmfmfe.discretisation.subgrid import SubgridBuilder
+from parmfmfe.element.element import CellVectors
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import Rule, choose_rules, gauss
 from parmfmfe.model.boundaries import Boundaries, FaceValues

@@ -108,6 +108,14 @@ class Element:
         return self.velocity_modes(slots).swapaxes(0, 1) @ legendre_basis(self.order + 1, points).T
 
 
+@dataclass(frozen=True, eq=False)
+class CellVectors:
+    """Values in the velocity slots of a few cells. cells: (n,), local and distinct. values: (n, d, nodes)."""
+
+    cells: np.ndarray
+    values: np.ndarray
+
+
 @cache
 def make_element(order: int, dimension: int) -> Element:
     nodes = lobatto(order + 1, 1)

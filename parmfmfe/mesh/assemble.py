@@ -6,10 +6,11 @@ import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.meshes.contents import Contents, Elements, check_corners, in_space
+from parmfmfe.formats.meshes.faces import unpaired_faces
 from parmfmfe.formats.meshes.shapes import ABSENT, DIMENSIONS, Shape, neighbouring_corners, shapes_among
 from parmfmfe.mesh.checks import NumberedMesh, check_mesh, check_repeats, describe_position
 from parmfmfe.mesh.contacts import coincident_points
-from parmfmfe.mesh.groups import find_boundaries, find_regions, unpaired_faces
+from parmfmfe.mesh.groups import find_boundaries, find_regions
 from parmfmfe.mesh.split import reduce_collapsed_cells, split_cells
 from parmfmfe.mesh.whole import WholeMesh
 

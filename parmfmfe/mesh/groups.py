@@ -3,7 +3,8 @@
 import numpy as np
 
 from parmfmfe.formats.meshes.contents import Contents, Elements, Groups
-from parmfmfe.formats.meshes.shapes import ABSENT, DIMENSIONS, FACES, MOST_FACES, label_rows, shapes_among, vertex_sets
+from parmfmfe.formats.meshes.faces import faces_of
+from parmfmfe.formats.meshes.shapes import ABSENT, DIMENSIONS, MOST_FACES, label_rows, vertex_sets
 from parmfmfe.mesh.split import SplitMesh
 
 
@@ -59,7 +60,7 @@ def find_boundaries(
         for vertices in (wanted, *(vertex_of[rows] for rows in node_sets.values())):
             listed[vertices] = True
         listed[ABSENT] = False
-        slots, faces = _faces_of(cells, listed[cells.corners].sum(axis=1) >= dimension)
+        slots, faces = faces_of(cells, listed[cells.corners].sum(axis=1) >= dimension)
         labels, first = label_rows(np.concatenate([faces, wanted]))
         matches = np.append(slots, ABSENT)[np.minimum(first[labels[len(faces) :]], len(faces))]
         loose, *matched = np.split(matches, np.cumsum([len(rows) for rows in asked])[:-1])
@@ -94,27 +95,6 @@ def find_boundaries(
             pieces = split.face_children.reshape(len(cells) * MOST_FACES, -1)[slots].ravel()
             boundaries[name] = np.stack(np.divmod(np.sort(pieces[pieces != ABSENT]), 2 * dimension), axis=1)
     return boundaries
-
-
-def unpaired_faces(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cell and the (faces, 4) vertices of each face that belongs to one cell only."""
-    slots, faces = _faces_of(cells, np.ones(len(cells), bool))
-    labels, first = label_rows(faces)
-    unpaired = first[np.bincount(labels) == 1]
-    return slots[unpaired] // MOST_FACES, faces[unpaired]
-
-
-def _faces_of(cells: Elements, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the faces of the chosen cells as MOST_FACES * cell + face, ascending, and their (faces, 4) vertex sets."""
-    rows = np.flatnonzero(chosen)
-    cells = cells.select(rows)
-    vertices = np.full((len(cells), MOST_FACES, 4), ABSENT)
-    for shape in shapes_among(cells.shapes):
-        members = np.flatnonzero(cells.shapes == shape)
-        for face, ring in enumerate(FACES.get(shape, ())):
-            vertices[members, face, : len(ring)] = cells.corners[members[:, None], ring]
-    members, faces = np.nonzero(vertices[:, :, 0] != ABSENT)
-    return MOST_FACES * rows[members] + faces, vertex_sets(vertices[members, faces])
 
 
 def _merged(groups: Groups) -> dict[str, np.ndarray]:

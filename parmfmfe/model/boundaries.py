@@ -7,8 +7,7 @@ import numpy as np
 
 from parmfmfe.case.model import Boundary
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.operator import CellVectors
-from parmfmfe.element.element import Element
+from parmfmfe.element.element import CellVectors, Element
 from parmfmfe.element.geometry import area_elements, jacobians, points_on_face, positions
 from parmfmfe.element.matrices import transform
 from parmfmfe.element.quadrature import Rule

@@ -9,7 +9,7 @@ from parmfmfe.chunks import chunks
 from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import gauss, lobatto
 from parmfmfe.kernels.cache import kernel
-from parmfmfe.model.parts import join_kernel
+from parmfmfe.kernels.union_find import join_kernel
 from parmfmfe.results.solution import Solution
 
 

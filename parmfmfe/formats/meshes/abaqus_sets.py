@@ -8,9 +8,9 @@ import numpy as np
 
 from parmfmfe.formats.meshes.abaqus_deck import Block, Instance
 from parmfmfe.formats.meshes.contents import SIDE_RINGS, Elements, Groups, damaged, side_vertices
+from parmfmfe.formats.meshes.faces import unpaired_faces
 from parmfmfe.formats.meshes.numbers import whole_numbers
 from parmfmfe.formats.meshes.shapes import ABSENT, DIMENSIONS, Shape
-from parmfmfe.mesh.groups import unpaired_faces
 
 _SIDES = {
     **SIDE_RINGS,

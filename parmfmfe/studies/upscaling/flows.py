@@ -11,8 +11,8 @@ import numpy as np
 
 from parmfmfe.case.model import Boundary, Formula
 from parmfmfe.discretisation.grid import Grid, make_grid
-from parmfmfe.discretisation.operator import CellVectors
 from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.element.element import CellVectors
 from parmfmfe.element.geometry import points_on_face, positions
 from parmfmfe.formulas.expression import number
 from parmfmfe.mesh.distributed import distribute, in_slices
