@@ -4,38 +4,20 @@ import json
 import os
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from parmfmfe.case.model import Case
 from parmfmfe.cli import report
+from parmfmfe.cli.job import Job
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
-from parmfmfe.output.folder import check_writable, publishing
+from parmfmfe.output.folder import publishing
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.failure import run_guarded
 from parmfmfe.parallel.launch import world
 from parmfmfe.version import SUMMARY_FORMAT
 
 COMPILED_ORDERS = (1, 2, 3, 4)
-
-
-@dataclass(frozen=True)
-class Job:
-    comm: Communicator
-    arguments: Namespace
-    case: Case
-    terminal: Terminal
-
-    def output_folder(self) -> Path:
-        """Return the folder for results, once it has proved writable. Collective."""
-        folder = Path(self.arguments.output or Path("results") / self.case.name).expanduser()
-        check_writable(self.comm, folder)
-        return folder
-
-    def report(self, result: dict[str, Any], text: str) -> None:
-        self.terminal.report(json.dumps(result, indent=2) if self.arguments.json else text)
 
 
 def _solve(job: Job) -> None:

@@ -1,12 +1,13 @@
 """The `upscale` command."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from parmfmfe.case.model import Unit
 from parmfmfe.case.report_units import report_units
+from parmfmfe.cli.job import Job
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.output.folder import publishing
 from parmfmfe.output.summary import closing_entries
@@ -14,15 +15,12 @@ from parmfmfe.studies.preparation import build_grid
 from parmfmfe.studies.upscaling.tensors import Upscaled, upscale
 from parmfmfe.version import SUMMARY_FORMAT
 
-if TYPE_CHECKING:
-    from parmfmfe.cli.commands import Job
-
 RESULT, FIELD, KEYWORDS = "upscaled.json", "upscaled.h5", "upscaled.grdecl"
 # Entries below this share of their diagonal's are printed as 0.
 NEGLIGIBLE = 1e-9
 
 
-def run_upscale(job: "Job") -> None:
+def run_upscale(job: Job) -> None:
     case, arguments, terminal = job.case, job.arguments, job.terminal
     folder = job.output_folder()
     grid = build_grid(job.comm, case, terminal)
