@@ -1,5 +1,6 @@
 """Every key that a case may hold, by table."""
 
+from parmfmfe.case.conditions.registry import condition_keys
 from parmfmfe.text import suggest
 
 _MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage")
@@ -11,7 +12,7 @@ _TABLES = {
     "fluid": ("viscosity", "density", "gravity"),
     "medium": _MEDIUM,
     "region": ("where", *_MEDIUM),
-    "boundary": ("pressure", "flux", "head", "conductance", "where"),
+    "boundary": ("where",),  # and the keys of its condition
     "well": ("at", "rate", "path", "radius", "skin", "pressure", "head"),
     "exact": ("pressure", "head"),
     "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
@@ -28,12 +29,18 @@ KEYS = {
 }
 
 
+def allowed_keys(kind: str) -> tuple[str, ...]:
+    """Return the keys that a table of this kind may have."""
+    return (*condition_keys(), *KEYS[kind]) if kind == "boundary" else KEYS[kind]
+
+
 def explain_unknown_key(key: str, kind: str) -> str:
     """Return the cause and the fix for a key that a table of this kind does not have."""
     if kind != "case" and key.lower() in ("order", "quadrature"):
         return "this key is unknown here. Move it to the top of the case, above the first [table]."
-    homes = [f"[{name}.NAME]" if name in NAMED_TABLES else f"[{name}]" for name in _TABLES if key.lower() in KEYS[name]]
-    hint = suggest(key, KEYS[kind])
+    tables = [name for name in _TABLES if key.lower() in allowed_keys(name)]
+    homes = [f"[{name}.NAME]" if name in NAMED_TABLES else f"[{name}]" for name in tables]
+    hint = suggest(key, allowed_keys(kind))
     if homes:
         return f"this key is unknown here. It belongs in {' or '.join(homes)}.{hint}"
     return f"this key is unknown.{hint}"

@@ -8,6 +8,7 @@ from typing import Any
 
 from parmfmfe.case import physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
+from parmfmfe.case.form import GROUNDWATER_FORM
 from parmfmfe.case.keys import NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
 from parmfmfe.case.model import Case
@@ -84,7 +85,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         label=document.label,
         order=top.get("order", 2).integer(1, MAX_ORDER),
         quadrature=top.get("quadrature", "accurate").choice(("accurate", "published")),
-        groundwater=form is physics.GROUNDWATER_FORM,
+        groundwater=form is GROUNDWATER_FORM,
         mesh=mesh,
         medium=physics.read_medium(medium, form, scope),
         regions=tuple(physics.read_region(*named, form, scope) for named in regions.items()),

@@ -138,7 +138,11 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """A pressure, a flux, a pressure with a conductance, or none of them: a closed boundary with a name."""
+    """A boundary condition in the general linear form, into which `case.conditions` reads every kind.
+
+    A pressure alone is a Dirichlet condition, and a flux alone a Neumann condition. A pressure with a conductance is a
+    Robin condition, u.n = conductance (p - pressure). With none of them the boundary is closed, and only named.
+    """
 
     name: str
     where: Formula | Function | None

@@ -3,37 +3,22 @@
 import itertools
 from dataclasses import dataclass
 
+from parmfmfe.case.conditions.kind import Terms
+from parmfmfe.case.conditions.registry import find_kind
 from parmfmfe.case.fields import Scope, read_bounded, read_field, read_formula, read_tensor, read_where
-from parmfmfe.case.keys import KEYS
-from parmfmfe.case.model import Boundary, Fluid, Formula, Medium, Point, Region, Well
+from parmfmfe.case.form import FORMS, GROUNDWATER_FORM, PRESSURE_FORM, Form
+from parmfmfe.case.keys import allowed_keys
+from parmfmfe.case.model import Boundary, Field, Fluid, Formula, Medium, Point, Region, Well
 from parmfmfe.case.section import Entry, Section
 from parmfmfe.formulas import units
 from parmfmfe.formulas.units import Quantity
-
-
-@dataclass(frozen=True)
-class Form:
-    """The two keys and four quantities by which the groundwater form differs from the pressure form."""
-
-    pressure_key: str
-    permeability_key: str
-    pressure: Quantity
-    permeability: Quantity
-    storage: Quantity
-    conductance: Quantity
-
-
-PRESSURE_FORM = Form(
-    "pressure", "permeability", units.PRESSURE, units.PERMEABILITY, units.COMPRESSIBILITY, units.CONDUCTANCE
-)
-GROUNDWATER_FORM = Form("head", "conductivity", units.HEAD, units.CONDUCTIVITY, units.SPECIFIC_STORAGE, units.FREQUENCY)
 
 
 def named_sections(case: Section, kind: str) -> dict[str, Section]:
     """Return the tables [kind.NAME], by name."""
     entries = case.get(kind, {}).named(f"[{kind}.NAME]")
     for name, entry in entries.items():
-        if name.lower() in KEYS[kind] and not isinstance(entry.value, dict):
+        if name.lower() in allowed_keys(kind) and not isinstance(entry.value, dict):
             raise entry.error(f"the {kind} has no name. Put its keys under [{kind}.NAME].")
     return {name: entry.section(kind) for name, entry in entries.items()}
 
@@ -42,7 +27,7 @@ def find_form(sections: list[Section]) -> Form:
     """Return the form that the tables use, which must be the same in all."""
     pressure, groundwater = (
         [section[key] for section in sections for key in (form.permeability_key, form.pressure_key) if key in section]
-        for form in (PRESSURE_FORM, GROUNDWATER_FORM)
+        for form in FORMS
     )
     if pressure and groundwater:
         stray, other = (pressure, groundwater) if len(pressure) <= len(groundwater) else (groundwater, pressure)
@@ -91,21 +76,30 @@ def read_region(name: str, region: Section, form: Form, scope: Scope) -> Region:
     return Region(name, read_where(region, scope), read_medium(region, form, scope), region.entry.place)
 
 
+@dataclass(frozen=True)
+class _BoundaryValues:
+    """The `Values` that a kind of condition reads."""
+
+    section: Section
+    scope: Scope
+
+    def data(self, key: str, quantity: Quantity) -> Field:
+        return read_field(self.section[key], quantity, self.scope, timed=True)
+
+    def coefficient(self, key: str, quantity: Quantity) -> Field:
+        return read_bounded(self.section[key], quantity, self.scope)
+
+
 def read_boundary(name: str, boundary: Section, form: Form, scope: Scope) -> Boundary:
-    key = form.pressure_key
-    if key in boundary and "flux" in boundary:
-        raise boundary["flux"].error(f"the boundary has two conditions, a {key} and a flux. Keep one.")
-    conductance = None
-    if "conductance" in boundary:
-        if key not in boundary:
-            raise boundary["conductance"].error(f'a conductance needs the "{key}" beyond the boundary. Add it.')
-        conductance = read_bounded(boundary["conductance"], form.conductance, scope)
+    """Return [boundary.NAME], whichever kind of condition it states, in the general form."""
+    kind = find_kind(boundary.entry.value, form, lambda key, message: boundary[key].error(message))
+    terms: Terms = kind.read(_BoundaryValues(boundary, scope), form) if kind else {}
     return Boundary(
         name=name,
         where=read_where(boundary, scope),
-        pressure=read_field(boundary[key], form.pressure, scope, timed=True) if key in boundary else None,
-        flux=read_field(boundary["flux"], units.VELOCITY, scope, timed=True) if "flux" in boundary else None,
-        conductance=conductance,
+        pressure=terms.get("pressure"),
+        flux=terms.get("flux"),
+        conductance=terms.get("conductance"),
         place=boundary.entry.place,
     )
 

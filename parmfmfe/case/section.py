@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from parmfmfe.case.document import Document, Keys, is_array
-from parmfmfe.case.keys import KEYS, explain_unknown_key
+from parmfmfe.case.keys import allowed_keys, explain_unknown_key
 from parmfmfe.case.model import Point, Unit
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import Expression, number
@@ -53,12 +53,13 @@ class Entry:
         return Entry(value, (*self.keys, *keys), self.document, self.units)
 
     def section(self, kind: str) -> Section:
-        """Return a table whose keys are KEYS[kind], in any letter case."""
+        """Return a table whose keys are those that `kind` allows, in any letter case."""
+        allowed = allowed_keys(kind)
         if not isinstance(self.value, dict):
-            raise self.expected(f"a table with keys such as {' or '.join(KEYS[kind][:2])}")
+            raise self.expected(f"a table with keys such as {' or '.join(allowed[:2])}")
         tidy: dict[str, Any] = {}
         for key, value in self.value.items():
-            if key.lower() not in KEYS[kind]:
+            if key.lower() not in allowed:
                 raise self.child(value, key).error(explain_unknown_key(key, kind))
             if key.lower() in tidy:
                 raise self.child(value, key).error("this key is given twice, in different letter cases. Keep one.")

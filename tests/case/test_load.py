@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from parmfmfe import limits
-from parmfmfe.case.keys import KEYS, NAMED_TABLES
+from parmfmfe.case.keys import KEYS, NAMED_TABLES, allowed_keys
 from parmfmfe.case.load import case_as_toml, load_case
 from parmfmfe.case.model import ArrayValues, EvenAxis, Function
 from parmfmfe.errors import ParmfmfeError
@@ -149,7 +149,7 @@ def test_the_manual_has_every_key_under_its_table(kind):
     table = f"`[{kind}.NAME]`" if kind in NAMED_TABLES else f"`[{kind}]`"
     title = {"case": "Top level", "field": "Fields"}.get(kind, table)
     (section,) = [section for section in MANUAL.split("\n## ") if title in section.split("\n")[0]]
-    keys = set(KEYS[kind]) - (KEYS.keys() if kind == "case" else set())
+    keys = set(allowed_keys(kind)) - (KEYS.keys() if kind == "case" else set())
     assert {key for key in keys if f"`{key}`" not in section} == set()
 
 
