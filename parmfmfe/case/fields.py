@@ -14,9 +14,9 @@ _SYMMETRY_TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class Scope:
-    """What a case's fields may refer to.
+    """What a case's formulas may depend on.
 
-    grid_shape: the cells in each direction of a box, or None for another mesh.
+    grid_shape: the cells in each direction of a box, or None for another mesh. transient: whether t is defined.
     """
 
     grid_shape: tuple[int, ...] | None

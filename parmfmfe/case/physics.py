@@ -24,7 +24,7 @@ def named_sections(case: Section, kind: str) -> dict[str, Section]:
 
 
 def find_form(sections: list[Section]) -> Form:
-    """Return the form that the tables use, which must be the same in all."""
+    """Return whether the tables use pressure and permeability or head and conductivity. They may not mix the two."""
     pressure, groundwater = (
         [section[key] for section in sections for key in (form.permeability_key, form.pressure_key) if key in section]
         for form in FORMS

@@ -1,4 +1,4 @@
-"""Typed access to the tables of a case, with each complaint placed at its key."""
+"""Typed access to the tables of a case. Each error names the file, line and key."""
 
 from __future__ import annotations
 

@@ -107,7 +107,7 @@ def _parser(command: str) -> _Parser:
 
 
 def _split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Separate ours from the single-dash options, each of which takes the next word unless that is an option."""
+    """Separate our options from PETSc's, which have one dash and take the next word unless that is an option."""
     ours: list[str] = []
     theirs: list[str] = []
     takes_value = False

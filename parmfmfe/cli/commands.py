@@ -109,7 +109,7 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
     if arguments.json and (arguments.petsc or "PETSC_OPTIONS" in os.environ):
         terminal.reserve_standard_output()
     comm = world(arguments.petsc)
-    terminal.is_speaker = comm.rank == 0
+    terminal.is_printing = comm.rank == 0
 
     def work() -> None:
         try:

@@ -22,7 +22,10 @@ _SHOWN = ("python", *_REQUIRED, "mpi4py", "petsc4py")
 
 @dataclass
 class Findings:
-    """problems: what keeps parmfmfe from running. notes: what only limits it. Each comes with its remedy."""
+    """What the examination found, each item with its remedy.
+
+    problems: what keeps parmfmfe from running. notes: what only limits it.
+    """
 
     format_version: int = FORMAT_VERSION
     backend: str | None = None
@@ -85,7 +88,7 @@ def _examine_petsc(findings: Findings) -> None:
 
 
 def _examine_ranks(findings: Findings) -> bool:
-    """Return whether this process is the one to print. Collective."""
+    """Check that the launched processes form one MPI job, and return whether this one is to print. Collective."""
     found = launch.launcher()
     findings.launcher, findings.ranks = found.name if found else None, launch.launched_size()
     try:
@@ -140,11 +143,11 @@ def run_doctor(as_json: bool) -> int:
     """Print what was found, once. Return 2 if parmfmfe cannot run as it was started, and otherwise 0. Collective."""
     findings = Findings()
     _examine_libraries(findings)
-    speaks = "numpy" not in sys.modules or _examine_ranks(findings)
+    is_printing = "numpy" not in sys.modules or _examine_ranks(findings)
     findings.versions = library_versions()
     if "hdf5" in findings.versions:
         findings.hdf5 = {"version": findings.versions["hdf5"], "parallel": bool(sys.modules["h5py"].get_config().mpi)}
-    if speaks:
+    if is_printing:
         if "numba" in findings.versions:
             _examine_cache(findings)
         print(json.dumps(asdict(findings), indent=2) if as_json else _describe(findings), flush=True)

@@ -76,11 +76,11 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A mesh's names need not be in the locale's alphabet.
-    terminal = Terminal(is_speaker=launched_rank() == 0)
+    terminal = Terminal(is_printing=launched_rank() == 0)
     try:
         return _run(sys.argv[1:] if words is None else words, terminal)
     except ParmfmfeError as error:
-        if not terminal.is_speaker:  # MPI has not started, and every rank meets the same mistake.
+        if not terminal.is_printing:  # MPI has not started, and every rank meets the same mistake.
             leave_to_first_rank(error.exit_status)
         print(f"parmfmfe: error: {error}", file=sys.stderr, flush=True)
         return error.exit_status

@@ -15,14 +15,14 @@ LOG_INTERVAL = 10.0
 
 
 class Terminal(Progress):
-    """is_speaker: whether this rank prints."""
+    """Prints progress, warnings and reports. is_printing: true on the one rank that prints, and false on the rest."""
 
-    def __init__(self, is_speaker: bool) -> None:
+    def __init__(self, is_printing: bool) -> None:
         super().__init__()
-        self.is_speaker = is_speaker
+        self.is_printing = is_printing
         self._output: TextIO = sys.stdout
         self._is_live = sys.stderr.isatty()
-        self._started = self._spoke = time.monotonic()
+        self._started = self._last_status = time.monotonic()
         self._has_status = False
 
     def clear(self) -> None:
@@ -32,15 +32,15 @@ class Terminal(Progress):
             self._has_status = False
 
     def show(self, line: str) -> None:
-        if self.is_speaker:
+        if self.is_printing:
             self.clear()
             print(f"parmfmfe: {line}", file=sys.stderr, flush=True)
 
     def status(self, text: str) -> None:
         now = time.monotonic()
-        if not self.is_speaker or now - self._spoke < (TERMINAL_INTERVAL if self._is_live else LOG_INTERVAL):
+        if not self.is_printing or now - self._last_status < (TERMINAL_INTERVAL if self._is_live else LOG_INTERVAL):
             return
-        self._spoke = now
+        self._last_status = now
         line = f"[{now - self._started:5.0f} s] {text}"
         if self._is_live:
             print(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", end="", file=sys.stderr, flush=True)
@@ -50,7 +50,7 @@ class Terminal(Progress):
 
     def report(self, text: str) -> None:
         """Print a result on standard output."""
-        if self.is_speaker:
+        if self.is_printing:
             self.clear()
             try:
                 print(text, file=self._output, flush=True)

@@ -21,6 +21,7 @@ NEGLIGIBLE = 1e-9
 
 
 def run_upscale(job: Job) -> None:
+    """Upscale the case, write the effective tensors and print them. Collective."""
     case, arguments, terminal = job.case, job.arguments, job.terminal
     folder = job.output_folder()
     grid = build_grid(job.comm, case, terminal)

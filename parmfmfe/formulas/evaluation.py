@@ -12,10 +12,10 @@ _LARGEST_MULTIPLIED_POWER = 32
 
 @dataclass(frozen=True)
 class _Plan:
-    """A straight-line program over numbered slots.
+    """Expressions compiled to a straight-line program over numbered registers.
 
-    constants: (slots,), what each slot starts with. inputs: each variable's slot and name.
-    steps: a function, its operands' slots, its result's slot, and the slots that nothing reads afterwards.
+    constants: (registers,), the initial value of each. inputs: each variable's register and name.
+    steps: a function, its operands' registers, its result's, and the registers that are dead afterwards.
     """
 
     constants: list[float | None]
@@ -34,36 +34,36 @@ def evaluate(expressions: Sequence[Expression], values: Mapping[str, Any]) -> li
     import numpy as np
 
     plan = _plan(tuple(expressions))
-    slots: list[Any] = list(plan.constants)
-    for slot, name in plan.inputs:
-        slots[slot] = np.asarray(values[name], dtype=np.float64)[()]
+    registers: list[Any] = list(plan.constants)
+    for register, name in plan.inputs:
+        registers[register] = np.asarray(values[name], dtype=np.float64)[()]
     with np.errstate(all="ignore"):
         for function, operands, result, finished in plan.steps:
-            slots[result] = function(*[slots[operand] for operand in operands])
-            for slot in finished:
-                slots[slot] = None
-    return [slots[slot] for slot in plan.outputs]
+            registers[result] = function(*[registers[operand] for operand in operands])
+            for register in finished:
+                registers[register] = None
+    return [registers[register] for register in plan.outputs]
 
 
 @lru_cache(maxsize=64)
 def _plan(expressions: tuple[Expression, ...]) -> _Plan:
     roots = _without_small_powers(expressions)
     nodes = operands_first(roots)
-    slot = {node: index for index, node in enumerate(nodes)}
+    register = {node: index for index, node in enumerate(nodes)}
     last_reader = {operand: node for node in nodes for operand in node.operands}
     kept = set(roots)
     steps = [
         (
             _function(node.operation),
-            [slot[operand] for operand in node.operands],
-            slot[node],
-            [slot[operand] for operand in node.operands if last_reader[operand] is node and operand not in kept],
+            [register[operand] for operand in node.operands],
+            register[node],
+            [register[operand] for operand in node.operands if last_reader[operand] is node and operand not in kept],
         )
         for node in nodes
         if node.operands
     ]
-    inputs = [(slot[node], min(node.variables)) for node in nodes if node.operation == "variable"]
-    return _Plan([node.constant for node in nodes], inputs, steps, [slot[root] for root in roots])
+    inputs = [(register[node], min(node.variables)) for node in nodes if node.operation == "variable"]
+    return _Plan([node.constant for node in nodes], inputs, steps, [register[root] for root in roots])
 
 
 def _without_small_powers(expressions: Sequence[Expression]) -> list[Expression]:

@@ -94,7 +94,7 @@ class _Parser:
         return expression
 
     def _expression(self, loosest: int) -> Expression:
-        """Read operators that bind at least as tightly as `loosest`."""
+        """Parse an expression whose operators have a precedence of at least `loosest`."""
         if self.depth > MAX_FORMULA_DEPTH:
             raise self._error(f"it is nested more than {MAX_FORMULA_DEPTH} deep, which is the limit. Flatten it.")
         self.depth += 1

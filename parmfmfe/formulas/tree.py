@@ -135,7 +135,7 @@ def apply(operation: str, *arguments: Expression | float) -> Expression:
 
 
 def operands_first(roots: Iterable[Expression]) -> list[Expression]:
-    """Return each distinct subexpression once, after all of its operands."""
+    """Return the distinct subexpressions in topological order: each once, after all of its operands."""
     done: dict[Expression, None] = {}
     stack = [(root, False) for root in roots][::-1]
     while stack:
@@ -193,7 +193,7 @@ def _fold(operation: str, operands: tuple[Expression, ...]) -> Expression | None
 
 
 def _move_sign(operation: str, a: Expression, b: Expression) -> Expression | None:
-    """Lift a minus sign out of a product, until a sum takes it in. This saves operations and changes no digit."""
+    """Hoist a negation out of a product, so that an enclosing sum becomes a difference. The result is the same bits."""
     negated_a, negated_b = (x.operation == "multiply" and x.operands[0].constant == -1 for x in (a, b))
     match operation:
         case "add" if negated_b:

@@ -15,7 +15,7 @@ Dimension = tuple[int, ...]  # powers of length, mass and time
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a key measures. `reported_as` is its entry in `Case.units`, if reports use its unit."""
+    """A physical quantity and its dimension. `reported_as` is its entry in `Case.units`, if reports use its unit."""
 
     name: str
     dimension: Dimension

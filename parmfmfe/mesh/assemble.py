@@ -108,7 +108,7 @@ def _plain_cells(points: np.ndarray, cells: Elements, notes: list[str]) -> Eleme
 
 
 def _weld_parts(points: np.ndarray, cells: Elements, parts: np.ndarray | None, notes: list[str]) -> np.ndarray:
-    """Return the point that stands for each one when parts that touch are joined, and then ABSENT for ABSENT."""
+    """Merge the coincident points of separate parts. Return each point's representative, with ABSENT appended."""
     target = np.append(np.arange(len(points)), ABSENT)
     if parts is None:
         return target

@@ -78,7 +78,7 @@ def _in_all(count: int, things: str) -> str:
 
 
 def _check_cells(mesh: NumberedMesh) -> np.ndarray:
-    """Refuse tangled and flat cells. Returns whether each cell is right-handed."""
+    """Refuse cells whose Jacobian changes sign or vanishes. Return whether each has a positive one."""
     tangled, right_handed = np.empty((2, len(mesh.cells)), bool)
     for chunk in chunks(len(mesh.cells), mesh.cells.shape[1]):
         tangled[chunk], right_handed[chunk] = classify_cells(mesh.points[mesh.cells[chunk]])
@@ -129,7 +129,7 @@ def _check_shared_faces(mesh: NumberedMesh, right_handed: np.ndarray) -> np.ndar
 
 
 def _check_outer_faces(mesh: NumberedMesh, outer_faces: np.ndarray) -> list[str]:
-    """Refuse faces that have no neighbour although they lie against another cell or in it."""
+    """Refuse non-conforming contacts: boundary faces that lie against another cell or inside it."""
     # When no vertices are merged, every face is an outer one, and the first few show it at a fraction of the cost.
     faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces[:_FIRST_FACES], NARROW)
     if len(outer_faces) > _FIRST_FACES and len(np.unique(faces[gaps <= TOUCHING])) < ENOUGH_OVERLAPS:

@@ -1,4 +1,4 @@
-"""Find outer faces that lie against another cell or inside it, and points that coincide."""
+"""Find where a mesh does not conform: boundary faces that touch or enter another cell, and coincident points."""
 
 from functools import reduce
 
@@ -85,7 +85,7 @@ def find_enclosed(points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray
 
 
 def _one_of_each_surface(faces: np.ndarray) -> np.ndarray:
-    """Return one row for each set of (faces, corners) vertex numbers that hang together."""
+    """Return one face of each connected component of the (faces, corners) vertex numbers."""
     root = np.arange(faces.max(initial=0) + 1)
     while (root[faces] != root[faces[:, :1]]).any():
         np.minimum.at(root, root[faces], root[faces].min(axis=1, keepdims=True))
@@ -95,7 +95,7 @@ def _one_of_each_surface(faces: np.ndarray) -> np.ndarray:
 
 
 def coincident_points(points: np.ndarray, radii: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Return for each point the first one of another part that is within the radius of both, or else itself."""
+    """Map each point to the first point of another part that coincides with it to within the radius, or to itself."""
     target = np.arange(len(points))
     for ours, theirs in points_in_boxes(points, points - radii[:, None], points + radii[:, None]):
         close = (parts[ours] != parts[theirs]) & (np.abs(points[ours] - points[theirs]).max(axis=1) <= radii[theirs])

@@ -60,9 +60,9 @@ def find_boundaries(
         for vertices in (wanted, *(vertex_of[rows] for rows in node_sets.values())):
             listed[vertices] = True
         listed[ABSENT] = False
-        slots, faces = faces_of(cells, listed[cells.corners].sum(axis=1) >= dimension)
+        face_numbers, faces = faces_of(cells, listed[cells.corners].sum(axis=1) >= dimension)
         labels, first = label_rows(np.concatenate([faces, wanted]))
-        matches = np.append(slots, ABSENT)[np.minimum(first[labels[len(faces) :]], len(faces))]
+        matches = np.append(face_numbers, ABSENT)[np.minimum(first[labels[len(faces) :]], len(faces))]
         loose, *matched = np.split(matches, np.cumsum([len(rows) for rows in asked])[:-1])
         if stray := np.count_nonzero(loose == ABSENT):
             warnings.append(f"{stray} elements of dimension {dimension - 1} are no face of any cell, and are left out.")
@@ -78,7 +78,7 @@ def find_boundaries(
         for name, rows in node_sets.items():
             member = np.zeros(len(split.points) + 2, bool)
             member[vertex_of[rows]] = member[ABSENT] = True
-            found[name] = slots[outer][member[faces[outer]].all(axis=1)]
+            found[name] = face_numbers[outer][member[faces[outer]].all(axis=1)]
             if member[cells.corners].all() or not found[name].size:
                 unused.append(name)
                 del found[name]
@@ -90,9 +90,9 @@ def find_boundaries(
         notes.append(f"These groups of points or curves are neither boundaries nor regions: {', '.join(unused)}.")
 
     boundaries = {}
-    for name, slots in found.items():
-        if slots.size:
-            pieces = split.face_children.reshape(len(cells) * MOST_FACES, -1)[slots].ravel()
+    for name, face_numbers in found.items():
+        if face_numbers.size:
+            pieces = split.face_children.reshape(len(cells) * MOST_FACES, -1)[face_numbers].ravel()
             boundaries[name] = np.stack(np.divmod(np.sort(pieces[pieces != ABSENT]), 2 * dimension), axis=1)
     return boundaries
 

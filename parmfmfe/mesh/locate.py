@@ -21,10 +21,10 @@ MISS_STEPS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """Where some points lie. Each point that is not missing has one cell, on one rank.
+    """The cells that hold some points. Each point inside the mesh has one cell, on one rank.
 
-    rows: (found,), ascending, the points that this rank answers for. cells: (found,), owned.
-    reference: (found, d), within [0, 1].
+    rows: (found,), ascending, the points that lie in this rank's cells. cells: (found,), those cells, all owned.
+    reference: (found, d), coordinates in the reference cell, within [0, 1].
     missing: the rows that lie in no cell, the same on all ranks.
     """
 
@@ -65,16 +65,16 @@ def cell_boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mesh_box(mesh: Mesh, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bounds, (d,) each, of all ranks' `cell_boxes`. Collective."""
+    """Return the bounding box of the whole mesh, (d,) each, from every rank's `cell_boxes`. Collective."""
     least = [column.min(initial=np.inf) for column in lower.T]
     most = [column.max(initial=-np.inf) for column in upper.T]
     return mesh.comm.min(least), mesh.comm.max(most)
 
 
 def _candidates(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield batches of a point's row, an owned cell, the reference point, and a miss that is 0 if they touch.
+    """Yield batches of the pairs of a point and an owned cell that may hold it. Collective.
 
-    Collective.
+    A batch has the points' rows, the cells, the reference coordinates, and how far outside each point lies.
     """
     corners = mesh.cells.corners[: mesh.owned]
     lower, upper = cell_boxes(corners)

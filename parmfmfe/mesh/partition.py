@@ -1,4 +1,4 @@
-"""Sharing out cells in equal runs along a Hilbert curve, which also orders them within a rank."""
+"""Partitioning by a space-filling curve: each rank owns an equal run of the cells along a Hilbert curve."""
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def hilbert_keys(points: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _curve_keys(comm: Communicator, corners: np.ndarray) -> np.ndarray:
-    """Return each cell's place along the curve. Collective."""
+    """Return the Hilbert index of each cell's centre. Collective."""
     dimension = corners.shape[-1]
     centres = np.einsum("cvd->cd", corners) / corners.shape[1]
     low = comm.min(centres.min(axis=0, initial=np.inf))

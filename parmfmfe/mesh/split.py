@@ -69,7 +69,7 @@ def split_cells(points: np.ndarray, shapes: np.ndarray, corners: np.ndarray) -> 
 
 @cache
 def _child_spans(shape: Shape) -> list[list[frozenset[int]]]:
-    """For each child and each of its corners, return the parent's corners whose centre lies there."""
+    """For each corner of each child cell, return the parent's corners whose centroid it is."""
     whole = frozenset(range(CORNER_COUNTS[shape]))
     children = []
     for corner in sorted(whole):
@@ -87,7 +87,10 @@ def _child_spans(shape: Shape) -> list[list[frozenset[int]]]:
 def _add_centres(
     points: np.ndarray, corners: np.ndarray, members: dict[Shape, np.ndarray]
 ) -> tuple[np.ndarray, dict[tuple[Shape, frozenset[int]], np.ndarray]]:
-    """Append a point for each edge, face and cell. Also return, for each span, its vertex in every such cell."""
+    """Append a vertex at the centroid of each edge, face and cell.
+
+    Also returns, for each set of corners from `_child_spans`, the vertex at its centroid in every cell of that shape.
+    """
     spans = list(dict.fromkeys((shape, span) for shape in members for child in _child_spans(shape) for span in child))
     centres: dict[tuple[Shape, frozenset[int]], np.ndarray] = {}
     for size in sorted({len(span) for _, span in spans}):

@@ -1,4 +1,4 @@
-"""Working on a communicator that belongs to a user's program."""
+"""Running on an MPI communicator that a user's program supplies."""
 
 from functools import cache
 from typing import Any
@@ -26,7 +26,7 @@ def _private_copy(mpi: Any) -> Any:
 
 
 def borrow(mpi: Any) -> Communicator:
-    """Return the ranks of an mpi4py communicator, or all ranks for None, with the backend started. Collective."""
+    """Wrap a duplicate of an mpi4py communicator, or all ranks for None, and start the backend on it. Collective."""
     if mpi is None and (mpi := find_world().mpi) is None:
         return Communicator()
     if not hasattr(mpi, "Dup") or not mpi:

@@ -35,12 +35,15 @@ class Communicator:
         return self._reduce(values, "SUM")
 
     def max(self, values: Any) -> Any:
+        """Return the maximum over the ranks of a number, or of each entry of an array."""
         return self._reduce(values, "MAX")
 
     def min(self, values: Any) -> Any:
+        """Return the minimum over the ranks of a number, or of each entry of an array."""
         return self._reduce(values, "MIN")
 
     def any(self, flag: Any) -> bool:
+        """Tell whether the flag is true on any rank."""
         return bool(self.max(int(bool(flag))))
 
     def norm(self, values: np.ndarray) -> float:
@@ -65,13 +68,13 @@ class Communicator:
             self.mpi.Barrier()
 
     def starts(self, count: int) -> np.ndarray:
-        """Return where each rank's `count` items start in the global order, and their total: (size + 1,)."""
+        """Return the ownership ranges, (size + 1,): the exclusive prefix sum of the ranks' `count`, then the total."""
         counts = np.zeros(self.size + 1, np.int64)
         counts[self.rank + 1] = count
         return np.cumsum(self.sum(counts))
 
     def even_starts(self, total: int) -> np.ndarray:
-        """Return the starts, (size + 1,), that share out `total` items evenly. Needs no communication."""
+        """Return ownership ranges, (size + 1,), that divide `total` items evenly. Needs no communication."""
         return np.array([total * rank // self.size for rank in range(self.size + 1)], np.int64)
 
     @contextmanager

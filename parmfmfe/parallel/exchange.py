@@ -1,4 +1,4 @@
-"""Moving rows of arrays between ranks. Only ranks that have rows for each other exchange any."""
+"""Sparse all-to-all exchange of the rows of arrays: only ranks that have rows for each other communicate."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ def post(start: Any, rows: np.ndarray, starts: np.ndarray) -> list[Any]:
 
 
 def wait(requests: list[Any]) -> None:
+    """Block until the nonblocking MPI requests are complete."""
     for request in requests:
         request.Wait()
 
@@ -35,7 +36,7 @@ def _transfer(comm: Communicator, rows: np.ndarray, sent: np.ndarray, received: 
 
 
 class Route:
-    """A plan that takes row i to rank destination[i]. Making and using it are collective.
+    """A scatter plan that sends row i to rank destination[i], and its reverse. Making and using it are collective.
 
     Rows arrive grouped by their sender, in the sender's order. Types and row shapes must agree between ranks.
     """
@@ -56,7 +57,7 @@ class Route:
         return np.repeat(np.arange(self.comm.size), np.diff(self.received_starts))
 
     def send(self, rows: np.ndarray) -> np.ndarray:
-        """Return the rows that arrive here."""
+        """Send each row to its destination, and return the rows that other ranks, and this one, sent here."""
         return _transfer(self.comm, rows[self.order], self.sent_starts, self.received_starts)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
@@ -68,12 +69,15 @@ class Route:
 
 
 def holder_of(starts: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Return the rank whose range, of those that begin at `starts`, holds each global index."""
+    """Return the rank that owns each global index, given the ownership ranges `starts`, (size + 1,)."""
     return np.searchsorted(starts, indices, side="right") - 1
 
 
 def fetch_rows(comm: Communicator, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Return the `wanted` rows of an array of which each rank holds consecutive `rows`. Collective."""
+    """Return rows of a distributed array by their global indices, `wanted`. Collective.
+
+    rows: this rank's contiguous block of the array.
+    """
     if comm.size == 1:
         return rows[wanted]
     starts = comm.starts(len(rows))
@@ -107,9 +111,9 @@ def number_distinct(keys: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def number_globally(comm: Communicator, keys: np.ndarray, bound: int) -> tuple[np.ndarray, int]:
-    """Number the distinct rows of `keys` over all ranks, in sorted order. Collective.
+    """Give each distinct row of `keys` a global number, in sorted order. Return those and their count. Collective.
 
-    keys: (n, width), whose first column is below `bound` and picks the rank where equal rows meet.
+    keys: (n, width). The first column is below `bound`, and decides which rank compares the row with its equals.
     """
     route = Route(comm, holder_of(comm.even_starts(bound), keys[:, 0]))
     numbers, count = number_distinct(route.send(keys))

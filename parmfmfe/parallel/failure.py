@@ -93,7 +93,7 @@ def _wait_until(condition: Callable[[], bool], seconds: float) -> bool:
 
 
 def _agree(mpi: Any, failure: _Failure | None) -> int:
-    """Return the status of the first rank that failed, once all have ended, or else abort."""
+    """Wait for all ranks to end, and return the exit status of the lowest that failed. Abort if some never end."""
     all_ended = mpi.Ibarrier()
     if failure is None:
         _wait_until(all_ended.Test, math.inf)
@@ -133,7 +133,7 @@ def _abort_unless(mpi: Any, all_ended: Callable[[], bool], failure: _Failure) ->
 
 
 def _silence_open_mpi() -> None:
-    """Drop Open MPI 4's banner about the abort. Its setting for that would hide all its warnings from the start."""
+    """Suppress Open MPI 4's banner about MPI_Abort. Its own setting for this would hide all its other warnings too."""
     import ctypes
 
     with suppress(OSError, ValueError):  # Another MPI.

@@ -1,4 +1,4 @@
-"""Copying values from the cells that a rank owns to the ghosts of those cells on its neighbours."""
+"""The halo exchange: copying values from owned cells to their ghost copies on neighbouring ranks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from parmfmfe.parallel.exchange import post, wait
 
 @dataclass(frozen=True, eq=False)
 class Halo:
-    """Who sends which cells to whom.
+    """The communication pattern of a halo exchange.
 
     sent_cells: owned cells, grouped by the rank that has them as ghosts.
     sent_starts, ghost_starts: (size + 1,), each rank's range of `sent_cells`, and of the ghosts.
@@ -23,7 +23,10 @@ class Halo:
     ghost_starts: np.ndarray
 
     def begin(self, owned: np.ndarray) -> Callable[[], np.ndarray]:
-        """Start to exchange (owned_cells, ...) values. The function returned waits for the ghosts'. Collective."""
+        """Start a nonblocking exchange of (owned_cells, ...) values. Collective.
+
+        Returns a function that waits for it to end, and returns the (ghost_cells, ...) values.
+        """
         ghosts = np.empty((self.ghost_starts[-1], *owned.shape[1:]), owned.dtype)
         requests = []
         if self.comm.size > 1:

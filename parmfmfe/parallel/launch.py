@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Launcher(NamedTuple):
-    """A program that starts ranks, and the variables in which it tells each their number and its own."""
+    """An MPI launcher, such as mpirun, and its environment variables for the number of ranks and for the rank."""
 
     name: str
     size_variable: str
@@ -48,6 +48,7 @@ _started_alone = False
 
 
 def launcher() -> Launcher | None:
+    """Return the MPI launcher that started this process, found from its environment variables, or None."""
     return next((each for each in LAUNCHERS if os.environ.get(each.size_variable, "").isdecimal()), None)
 
 
@@ -66,7 +67,7 @@ def launched_rank() -> int:
 
 @contextmanager
 def _lone_process_settings() -> Iterator[None]:
-    """Set Open MPI's defaults for a process with no launcher, and take them back so that no child inherits them."""
+    """Set Open MPI's variables for a singleton start, and restore them afterwards so that no child inherits them."""
     launched = any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ)
     added = {} if launched else {name: text for name, text in _LONE_PROCESS_SETTINGS.items() if name not in os.environ}
     os.environ.update(added)
@@ -208,7 +209,7 @@ def find_world(petsc_args: Sequence[str] = ()) -> "Communicator":
 
 
 def leave_to_first_rank(status: int) -> None:
-    """End this process quietly, unless it is the one to report a fault of the set-up."""
+    """Exit quietly on every rank but the first, so that a fault of the set-up is reported once."""
     if launched_rank() == 0:
         return
     mpi = sys.modules.get("mpi4py.MPI")

@@ -1,4 +1,4 @@
-"""How much memory the ranks have used, and whether there is room for more."""
+"""The peak memory of the ranks, and the headroom left under the limits of the machine and the job."""
 
 import os
 import platform
@@ -23,6 +23,7 @@ _CGROUP_FILES = {
 
 
 def describe_bytes(count: float) -> str:
+    """Return a size such as "1.5 GB"."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"
@@ -55,7 +56,7 @@ def peak_memory(comm: Communicator) -> dict[str, int]:
     return {"max": comm.max(peak), "sum": comm.sum(peak)}
 
 
-def _cgroup_rooms() -> Iterator[tuple[str, int]]:
+def _cgroup_headroom() -> Iterator[tuple[str, int]]:
     for line in (_PROC / "self/cgroup").read_text().splitlines():
         _, controller, group = line.split(":", 2)
         if controller not in _CGROUP_FILES:
@@ -65,46 +66,46 @@ def _cgroup_rooms() -> Iterator[tuple[str, int]]:
         for level in (Path(group), *Path(group).parents):
             folder = _CGROUPS / controller / level.relative_to("/")
             with suppress(OSError, ValueError):  # No such group here, or "max".
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                unused = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 sizes = _read_sizes(folder / "memory.stat")
                 file_cache = sizes.get(f"{prefix}active_file", 0) + sizes.get(f"{prefix}inactive_file", 0)
-                yield f"the limit of the job or container (cgroup {level})", room + file_cache
+                yield f"the limit of the job or container (cgroup {level})", unused + file_cache
 
 
-def memory_rooms() -> dict[str, int]:
+def memory_headroom() -> dict[str, int]:
     """Return the bytes that each limit on this process still leaves. Processes of a node share limits of one name."""
-    rooms = {}
+    headroom = {}
     available = _read_sizes(_PROC / "meminfo").get("MemAvailable")
     if available is not None:
-        rooms["the machine"] = available
+        headroom["the machine"] = available
     else:
         with suppress(AttributeError, ValueError, OSError):
-            rooms["the machine"] = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+            headroom["the machine"] = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError):
-        rooms.update(_cgroup_rooms())
+        headroom.update(_cgroup_headroom())
     if sys.platform != "win32":
         import resource
 
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
         if limit != resource.RLIM_INFINITY:
             used = _read_sizes(_PROC / "self/status").get("VmSize", 0)
-            rooms[f"`ulimit -v` of process {os.getpid()}"] = limit - used
-    return rooms
+            headroom[f"`ulimit -v` of process {os.getpid()}"] = limit - used
+    return headroom
 
 
 def require_memory(comm: Communicator, bytes_per_rank: float, what: str) -> None:
     """Refuse `what` unless each rank can take its `bytes_per_rank` on top of what it holds now. Collective."""
-    node, rooms = platform.node(), memory_rooms()
+    node, headroom = platform.node(), memory_headroom()
     needs: Counter[str] = Counter()
-    for other_node, limits, need in comm.allgather((node, list(rooms), int(bytes_per_rank))):
+    for other_node, limits, need in comm.allgather((node, list(headroom), int(bytes_per_rank))):
         if other_node == node:
             needs.update(dict.fromkeys(limits, need))
     with comm.together():
-        for limit in sorted(rooms, key=rooms.__getitem__):
-            if needs[limit] > max(rooms[limit], 0):
+        for limit in sorted(headroom, key=headroom.__getitem__):
+            if needs[limit] > max(headroom[limit], 0):
                 place = f" on {node}" if comm.size > 1 else ""
                 raise ParmfmfeError(
                     f"{what[:1].upper()}{what[1:]} needs about {describe_bytes(needs[limit])} of memory{place}, but "
-                    f"{limit} leaves {describe_bytes(max(rooms[limit], 0))}. "
+                    f"{limit} leaves {describe_bytes(max(headroom[limit], 0))}. "
                     "Lower the order or the refinement, ask for more memory, or run on more nodes."
                 )

@@ -53,8 +53,9 @@ def close_on_all_ranks(handle: Any) -> None:
 
 
 class ForgivingFile(io.FileIO):
-    """A file for HDF5 that keeps its first write error for later. HDF5 cannot close a file after one, and crashes.
+    """A file object for HDF5 that defers write errors, since HDF5 crashes when it closes a file after one.
 
+    The first error is kept for the caller to raise.
     handle: the same file under MPI-IO, which must see all writes to keep a network file system consistent.
     """
 

@@ -36,7 +36,7 @@ def _bytes(rows: np.ndarray) -> np.ndarray:
 
 
 def _relay_to_first(comm: Communicator, piece: np.ndarray, start: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Send the piece to rank 0, which gets each rank's start and piece as it iterates. Collective."""
+    """Send each rank's rows to rank 0, which receives them one rank at a time as it iterates. Collective."""
     extents = comm.mpi.gather((start, len(piece)))
     if comm.rank > 0 and len(piece):
         comm.mpi.Ssend(_bytes(piece), 0)  # Synchronous, or pieces could pile up on rank 0.
@@ -169,13 +169,13 @@ class SharedFile:
                     write_at(self._handle, address + start * piece[0].nbytes, _bytes(piece))
 
     def _address(self, name: str, extent: tuple[int, ...], dtype: np.dtype) -> int | None:
-        """Return where MPI-IO can put a dataset's rows as they are, which it cannot for one in chunks. Rank 0 only."""
+        """Return the byte offset of a contiguous dataset, for MPI-IO. A chunked one has none. Rank 0 only."""
         dataset = self._hdf5[name]
         fits = dataset.dtype == dtype and dataset.shape[1:] == extent[1:] and len(dataset) >= extent[0]
         return dataset.id.get_offset() if self.parallel and fits else None
 
     def _write_through_first(self, name: str, piece: np.ndarray, start: int) -> None:
-        """Write each rank's consecutive rows, which begin at its `start`."""
+        """Write each rank's contiguous rows, which begin at its `start`, by sending them to rank 0."""
         pieces = _relay_to_first(self.comm, piece, start) if self.comm.size > 1 else iter([(start, piece)])
 
         def write(hdf5: Any) -> None:

@@ -11,14 +11,16 @@ from parmfmfe.text import require_file
 
 
 def read_attributes(group: Any) -> dict[str, Any]:
+    """Return the attributes of an HDF5 group or dataset as a dict."""
     return {name: item.decode() if isinstance(item, bytes) else item for name, item in group.attrs.items()}
 
 
 @contextmanager
 def open_stored(path: Path, kind: str, version: int, remedy: str, group: str = "/") -> Iterator[Any]:
-    """Yield the h5py file, whose `group` must name the format `kind`, in `version` or an older one.
+    """Open one of our HDF5 files for reading, after checking its format's name and version.
 
-    What a damaged file makes h5py or numpy raise in the block, and any ValueError, becomes a message with `remedy`.
+    group: holds the attributes that must name the format `kind`, in `version` or an older one.
+    Errors that a damaged file raises inside the block, and any ValueError, become a message that ends in `remedy`.
     """
     import h5py
 

@@ -18,10 +18,11 @@ BANDS = 24
 
 @dataclass(frozen=True)
 class Palette:
-    """colours: one of matplotlib's maps, of which `part` is used.
+    """How a field is coloured.
 
-    tails: the share of the pixels that may lie beyond each end of the scale, so that a peak at a well cannot fill it.
-    noise: values that differ by less than this share are the same.
+    colours: one of matplotlib's colour maps, of which the interval `part` is used.
+    tails: the fraction of pixels that may lie beyond each end of the scale, so that a peak at a well cannot fill it.
+    noise: a field whose relative range is below this is drawn as constant.
     is_banded: the scale is linear, in steps that serve as contours. Otherwise it is logarithmic if the field is wide.
     """
 

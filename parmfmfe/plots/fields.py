@@ -16,7 +16,10 @@ POINTS_AT_A_TIME = 2**20
 
 
 class Fields:
-    """corners: (cells, 2^d, d). nodes: (degree + 1,), where a cell has its points along each axis."""
+    """The geometry of a solution file, and access to its fields.
+
+    corners: (cells, 2^d, d). nodes: (degree + 1,), the Lagrange nodes of a cell along each reference axis.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path

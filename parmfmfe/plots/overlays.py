@@ -25,7 +25,7 @@ def draw_lines(axes: Axes, lines: Sequence[np.ndarray] | np.ndarray, length: flo
 
 
 def _arrows(axes: Axes, points: np.ndarray, directions: np.ndarray, inches: float, **style: Any) -> None:
-    """directions: (arrows, 2), as they look on the screen, and 1 long for an arrow of full length."""
+    """Draw arrows at `points`. directions: (arrows, 2), in screen space, of unit length for an arrow of `inches`."""
     axes.quiver(*points.T, *directions.T, units="inches", scale_units="inches", scale=1 / inches, pivot="mid", **style)
 
 

@@ -1,4 +1,4 @@
-"""Finding the cell, and the place in it, of each point of a regular lattice.
+"""Rasterising a mesh: finding the cell and the reference coordinates of each pixel.
 
 Pictures are made pixel by pixel, so they show the polynomials inside cells of any shape, and cost little more for
 millions of cells than for a few.
@@ -22,7 +22,10 @@ NEARLY_AFFINE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """cells: (rows, columns), -1 outside the mesh. reference: (rows, columns, d). The first row is the lowest."""
+    """Where each pixel lies in the mesh. The first row is the lowest.
+
+    cells: (rows, columns), -1 outside the mesh. reference: (rows, columns, d), the coordinates in the reference cell.
+    """
 
     cells: np.ndarray
     reference: np.ndarray
@@ -47,13 +50,13 @@ class Raster:
 
 
 def cell_bounds(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest of each cell's corners."""
+    """Return each cell's bounding box, as its lower and upper corners. corners: (cells, 2^d, ...)."""
     each_corner = corners.swapaxes(0, 1)
     return reduce(np.minimum, each_corner), reduce(np.maximum, each_corner)
 
 
 def _expand(first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return every number of the ranges from `first` to before `end`, after the row of its range."""
+    """Concatenate the ranges [first[i], end[i]). Return the i of each number, and the numbers."""
     counts = np.maximum(end - first, 0)
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts - first)[rows]

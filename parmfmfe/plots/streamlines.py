@@ -29,7 +29,7 @@ def face_ends(corners: np.ndarray) -> np.ndarray:
 
 
 def facing(corners: np.ndarray) -> np.ndarray:
-    """Return the number of the face that lies against each face, or -1 on the mesh's outline."""
+    """Return, for each face, the matching face of the neighbouring cell, or -1 on the boundary."""
     middles = face_ends(corners).mean(axis=1)
     middles -= middles.min(axis=0)
     # Neighbours' corners may differ by round-off. The odd scale keeps tidy coordinates away from the bins' edges.
@@ -43,7 +43,7 @@ def facing(corners: np.ndarray) -> np.ndarray:
 
 
 class Tracer:
-    """Follows the velocity in reference coordinates, where its normal part on a wall is exactly 0."""
+    """Integrates streamlines in reference coordinates, where the normal velocity on a no-flow face is exactly 0."""
 
     def __init__(self, fields: Fields, others: np.ndarray) -> None:
         self.corners, self.nodes, self.others = fields.corners, fields.nodes, others
@@ -68,11 +68,11 @@ class Tracer:
         signs = np.repeat([-1.0, 1.0], count)
         halves = self._trace(view, is_slow, np.tile(cells, 2), np.tile(reference, (2, 1)), signs)
         seeds = np.array([half[0] for half in halves[:count]]) / view.pixel
-        lines, room, seed = [], np.full(count, np.inf), count // 2
-        while room[seed] > LINE_SPACING:
+        lines, clearance, seed = [], np.full(count, np.inf), count // 2
+        while clearance[seed] > LINE_SPACING:
             lines.append(np.vstack([halves[seed][:0:-1], halves[count + seed]]))
-            room = np.minimum(room, KDTree(lines[-1] / view.pixel).query(seeds)[0])
-            seed = int(room.argmax())
+            clearance = np.minimum(clearance, KDTree(lines[-1] / view.pixel).query(seeds)[0])
+            seed = int(clearance.argmax())
         return [line for line in lines if len(line) > 2]
 
     def _trace(
@@ -122,7 +122,7 @@ class Tracer:
         return place, velocity
 
     def _cross(self, cells: np.ndarray, reference: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Hand the points on open faces to the cells beyond, or to -1."""
+        """Move points that have reached a face into the neighbouring cell, which is -1 outside the mesh."""
         at_face = np.stack([(reference == 0) & (velocity < 0), (reference == 1) & (velocity > 0)], axis=-1)
         leaves = at_face.reshape(-1, 4) & self.is_open[cells]
         rows = np.flatnonzero(leaves.any(axis=1))

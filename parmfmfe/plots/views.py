@@ -8,9 +8,9 @@ from parmfmfe.case.model import Unit
 from parmfmfe.plots.raster import Raster, cell_bounds, crossings, rasterise
 from parmfmfe.plots.style import DOTS_PER_INCH
 
-# In inches: the most room for a 2D mesh, and for the longest side of a 3D one.
-ROOM = np.array([9.0, 5.4])
-SLICE_ROOM = 4.6
+# In inches: the largest size of a 2D mesh, and of the longest side of a 3D one.
+MAP_INCHES = np.array([9.0, 5.4])
+SLICE_INCHES = 4.6
 # A side shorter than this share of the longest is stretched, to at most the second share.
 THIN, STRETCHED = 0.15, 0.42
 # A close-up is added if the middle cells of a graded mesh take up less than this share of each side.
@@ -21,9 +21,10 @@ SOUNDINGS = 160
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """axes: the mesh's axes that run to the right and upwards. lower, upper, inches: (2,) each, along those.
+    """One panel of a picture: a rectangle of a 2D mesh, or a slice of a 3D one.
 
-    level: a slice's place on the third axis.
+    axes: the mesh's axes that run to the right and upwards. lower, upper, inches: (2,) each, along those.
+    level: a slice's coordinate on the third axis.
     """
 
     title: str
@@ -47,7 +48,10 @@ class View:
 
 
 def choose_views(corners: np.ndarray, focus: np.ndarray | None, length: Unit) -> list[View]:
-    """focus: the x and y through which vertical slices should pass, if that is well inside the mesh."""
+    """Return the panels in which to draw a mesh, whose cells have the (cells, 2^d, d) `corners`.
+
+    focus: the x and y through which vertical slices should pass, if that is well inside the mesh.
+    """
     lower, upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     if len(lower) == 3:
         return _slices(corners, lower, upper, focus, length)
@@ -60,7 +64,7 @@ def choose_views(corners: np.ndarray, focus: np.ndarray | None, length: Unit) ->
     for title, (least, most) in boxes.items():
         stretch = _stretches(most - least)
         sides = (most - least) * stretch
-        inches = sides * (ROOM / sides).min() * (0.8 if len(boxes) > 1 else 1)
+        inches = sides * (MAP_INCHES / sides).min() * (0.8 if len(boxes) > 1 else 1)
         views.append(_view(corners, title, (0, 1), least, most, inches, stretch))
     return views
 
@@ -87,7 +91,7 @@ def _view(
     stretch: np.ndarray,
     level: float = 0.0,
 ) -> View:
-    """The arrays have an entry for each of the mesh's axes."""
+    """Rasterise one panel. `lower`, `upper`, `inches` and `stretch` have an entry for each of the mesh's axes."""
     lattice = [np.array([level])] * len(lower)
     for axis in axes:
         lattice[axis] = _centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH))
@@ -104,7 +108,7 @@ def _slices(
 ) -> list[View]:
     stretch = _stretches(upper - lower)
     sides = (upper - lower) * stretch
-    inches = sides / sides.max() * SLICE_ROOM * (1 if sides[2] < 0.6 * sides.max() else 0.7)
+    inches = sides / sides.max() * SLICE_INCHES * (1 if sides[2] < 0.6 * sides.max() else 0.7)
 
     # The slices pass through the centre of a cell, so that they neither miss the mesh nor run along faces.
     target = (lower + upper) / 2

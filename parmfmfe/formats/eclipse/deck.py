@@ -12,7 +12,7 @@ from parmfmfe.formats.eclipse.arrays import CellArrays
 from parmfmfe.formats.eclipse.remarks import Remarks
 from parmfmfe.formats.eclipse.scanner import Scanner
 from parmfmfe.limits import MAX_CELLS, MAX_INCLUDE_DEPTH
-from parmfmfe.parallel.memory import describe_bytes, memory_rooms
+from parmfmfe.parallel.memory import describe_bytes, memory_headroom
 from parmfmfe.text import excerpt, resolve_path
 
 MAX_INCLUDED_FILES = 10_000
@@ -231,7 +231,7 @@ class _Interpreter:
             raise scanner.error(keywords.REFUSED["RADIAL"])
         nx, ny, nz = (int(size) for size in sizes)
         if self.cells is None:
-            room = max(min(memory_rooms().values(), default=MAX_CELLS), 0)
+            room = max(min(memory_headroom().values(), default=MAX_CELLS), 0)
             if nx * ny * nz * _BYTES_PER_CELL > room:
                 raise scanner.error(
                     f"{shown} cells are past the limit of {room // _BYTES_PER_CELL:,} that can be read in the "

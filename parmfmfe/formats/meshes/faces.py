@@ -7,11 +7,11 @@ from parmfmfe.formats.meshes.shapes import ABSENT, FACES, MOST_FACES, label_rows
 
 
 def unpaired_faces(cells: Elements) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cell and the (faces, 4) vertices of each face that belongs to one cell only."""
-    slots, faces = faces_of(cells, np.ones(len(cells), bool))
+    """Return the boundary faces, which belong to one cell only: their cells, and their (faces, 4) vertices."""
+    face_numbers, faces = faces_of(cells, np.ones(len(cells), bool))
     labels, first = label_rows(faces)
     unpaired = first[np.bincount(labels) == 1]
-    return slots[unpaired] // MOST_FACES, faces[unpaired]
+    return face_numbers[unpaired] // MOST_FACES, faces[unpaired]
 
 
 def faces_of(cells: Elements, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

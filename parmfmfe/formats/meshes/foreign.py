@@ -1,4 +1,4 @@
-"""Guard the calls to libraries that read files for us."""
+"""Calling third-party file readers, so that a bad file gives a message instead of a traceback or an exit."""
 
 import io
 import warnings

@@ -50,8 +50,9 @@ def physical_members(elements: Elements, tags: np.ndarray) -> list[tuple[tuple[i
 
 
 def merge_repeats(elements: Elements, labels: np.ndarray) -> tuple[Elements, np.ndarray]:
-    """Merge the copies that an element has for its several labels. Copies with one label stay, as a fault.
+    """Merge the copies of an element that a file writes once for each of its labels.
 
+    Copies with the same label are true duplicates, and are left for the mesh checks to refuse.
     labels: (elements,), not negative. Returns the elements, and the new row of each old one.
     """
     target = np.arange(len(elements))
