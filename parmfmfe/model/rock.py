@@ -43,6 +43,7 @@ class Rock:
     def __init__(self, mesh: Mesh, case: Case) -> None:
         self.mesh = mesh
         self.case = case
+        self.label = case.label
         self.fields = fields = Fields(mesh)
         self.regions = regions = Regions(fields, case)
         self.word = "conductivity" if case.groundwater else "permeability"
@@ -68,7 +69,7 @@ class Rock:
         with self.mesh.comm.together():
             if len(lacking := np.flatnonzero(field.choice < 0)):
                 raise ParmfmfeError(
-                    f"{self.case.label}: {self.mesh.describe_cell(lacking[0])} has no {key}. "
+                    f"{self.label}: {self.mesh.describe_cell(lacking[0])} has no {key}. "
                     f"Give `{key}` under [medium], or in a region that holds the cell."
                 )
 
