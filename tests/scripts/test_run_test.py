@@ -44,3 +44,15 @@ def test_a_selection_may_leave_some_stages_empty_but_not_all(run_tests):
     assert run_tests(without_mpi_tests, "-k", "serial").returncode == 0
     assert run_tests(without_mpi_tests).returncode == 1
     assert run_tests("exit 5", "-k", "misspelt").returncode == 1
+
+
+def test_the_run_ends_by_counting_the_skips_for_want_of_outside_data(run_tests):
+    skips = (
+        "SKIPPED [3] tests/support/shared.py:15: needs outside data: data/a.npz under PARMFMFE_SHARED\n"
+        "SKIPPED [1] tests/test_a.py:3: got empty parameter set for (sample)\n"
+        "SKIPPED [7] tests/test_a.py:9: another reason"
+    )
+    count, advice = run_tests(f'[[ $3 == --only-mpi ]] || echo "{skips}"').stderr.splitlines()[-2:]
+    assert "4 tests were skipped for want of outside data" in count
+    assert "PARMFMFE_SHARED" in advice
+    assert "0 tests were skipped" in run_tests("true").stderr.splitlines()[-1]

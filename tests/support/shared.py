@@ -11,5 +11,6 @@ SHARED = Path(os.environ.get("PARMFMFE_SHARED", Path(__file__).resolve().parents
 def shared_path(name):
     path = SHARED / name
     if not path.exists():
-        pytest.skip(f"{name} is public data that is not part of the project; set PARMFMFE_SHARED to its folder")
+        # run/test counts the skips that begin with these words.
+        pytest.skip(f"needs outside data: {name} under PARMFMFE_SHARED")
     return path
