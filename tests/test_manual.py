@@ -10,6 +10,7 @@ import subprocess
 
 import pytest
 
+from parmfmfe.cli.arguments import COMMANDS, parse_arguments
 from parmfmfe.parallel.launch import backend, petsc_fault
 from tests.support.launch import ROOT, finish, require_petsc, run_python, start_python
 
@@ -79,3 +80,13 @@ def test_links_resolve(page):
         target = (page.parent / name).resolve() if name else page
         assert target.exists() and target.is_relative_to(ROOT.resolve()), link
         assert not anchor or anchor in anchors(target), link
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_reference_has_every_command_and_option(command, capsys):
+    with pytest.raises(SystemExit):
+        parse_arguments([*command.split(), "--help"])
+    options = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE))
+    reference = (ROOT / "docs/commands.md").read_text()
+    assert f"parmfmfe {command}" in reference
+    assert {option for option in options if f"`{option}" not in reference} == set()
