@@ -91,6 +91,7 @@ def test_keywords_with_repeats(read, runs, gap):
         ("1 2 3 4\n5 6 7 8\n9\n", "block 2", [4, 5, 6]),
         ("Realisation\n2\nphi\nk\n0.1 5\n0.2 7\n0.3 9\n", "k", [5, 7, 9]),
         ("2*5 7", None, [5, 5, 7]),
+        ("unit=mD\nNOECHO\nPermx 1'000.5, 2*0.1-100 /\nECHO/\n", None, [1000.5, 1e-101, 1e-101]),
         ("PERMX\n5 7 9 / in mD\n", None, [5, 7, 9]),
     ],
 )
@@ -124,7 +125,7 @@ def test_other_forms(read, text, key, expected):
         ("k,k\n1,5\n2,7\n3,9\n", "k", "2 columns"),
         ("PERMX\n2*5 7\n", None, "cut short"),
         ("PERMX\n8000000000*5 /\n", None, "8000000000 values"),
-        ("PERMX\n9000000000*5 /\n", None, "line 2.*N from 1 to"),
+        ("PERMX\n9000000000*5 /\n", None, "9000000000 values"),
         ("PERMX\n5\n2* /\n", None, "line 3"),
         ("PERMX\n3*5 /\nMULTIPLY\n'PERMX' 2 /\n/\n", "PERMX", "MULTIPLY is not applied"),
     ],

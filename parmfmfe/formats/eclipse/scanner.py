@@ -1,8 +1,9 @@
-"""The syntax of one file of a deck: keywords, records and lists of numbers."""
+"""The tokenizer for Eclipse text: keywords, records, and lists of numbers with repeat counts."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from parmfmfe.text import excerpt, read_text
 DEFAULTED = -np.inf
 COMMA_HINT = " A comma separates values here; write decimals with a point."
 
-# Values (runs,), and how often each repeats (runs,), or None if none does.
+# A run-length encoded list: the values (runs,), and how often each repeats (runs,), or None if none does.
 Runs = tuple[np.ndarray, np.ndarray | None]
 
 _CHUNK_CHARACTERS = 1 << 20
@@ -39,14 +40,29 @@ _REPEAT = re.compile(r"([0-9]{1,18})\*(.*)")
 _BARE_STAR = re.compile(r"\*(?!\S)")
 _LOOSE_STAR = re.compile(r"\*(?<![0-9]\*)")
 _FORTRAN = str.maketrans("dD,", "ee ")
+# Fortran drops the letter from an exponent of three digits, as in 0.1-100.
+_BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[+-][0-9]{3}(?!\S))")
+_THOUSANDS = re.compile(r"(?<![^\s*])[+-]?[1-9][0-9]{0,2}(?:['\u2019][0-9]{3})+(?![^\s.])")
+_ENDS_A_NAME = re.compile(r"\s|--|\Z")
+_NO_DATA = re.compile(r"(?>(?:[\s/]++|--.*+)*)")
+_FRACTION = re.compile(r"/[0-9.]")
+
+
+class Span(NamedTuple):
+    """A keyword as the file spells it, and the range of the text from there to the next keyword."""
+
+    name: str
+    start: int
+    end: int
 
 
 class Scanner:
     """A position in the text of one file, which each method moves past what it reads."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
+        """text: the file's contents, if they have been read already."""
         self.path = path
-        self.text = read_text(path)
+        self.text = read_text(path) if text is None else text
         self.position = 0
         self.keyword = ""
         self._keyword_position = 0
@@ -54,7 +70,7 @@ class Scanner:
     def error(self, message: str, position: int | None = None, lines_on: int = 0) -> ParmfmfeError:
         """Return an error about the current keyword, at its line unless a position is given."""
         line = self.text.count("\n", 0, self._keyword_position if position is None else position) + 1 + lines_on
-        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword}: {sentence(message)}")
+        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword and f'{self.keyword}: '}{sentence(message)}")
 
     def keywords(self) -> Iterator[str]:
         """Yield each word that starts a line, in upper case.
@@ -66,7 +82,35 @@ class Scanner:
             self.keyword, self._keyword_position = match[1].upper(), match.start(1)
             yield self.keyword
 
+    def spans(self) -> list[Span]:
+        """Split a file of plain arrays at its keywords, without reading any values."""
+        found = [
+            match
+            for match in _KEYWORD.finditer(self.text)
+            if _ENDS_A_NAME.match(self.text, match.end()) and match[1].lower() not in ("nan", "inf")
+        ]
+        ends = [*(match.start() for match in found[1:]), len(self.text)]
+        return [Span(match[1], match.end(), end) for match, end in zip(found, ends, strict=False)]
+
+    def has_data(self, span: Span) -> bool:
+        return not _NO_DATA.fullmatch(self.text, span.start, span.end)
+
+    def runs_in(self, span: Span) -> list[Runs]:
+        """Read the finite numbers of a span, none of them defaulted. Only a span with no name may lack its slash."""
+        self.keyword, self.position, self._keyword_position = span.name, span.start, span.start
+        end = self._closing_slash(span.end)
+        if end < 0 and span.name:
+            raise self.error('it has no "/" after its values. Is the file cut short, or a word among them?')
+        if end >= 0 and _FRACTION.match(self.text, end):
+            raise self.error("a / ends the values, so write fractions as decimals", end)
+        body = without_comments(self.text[span.start : span.end if end < 0 else end])
+        runs = _parse(body, finite=True)
+        if runs is None:
+            raise self._bad_number(body, finite=True)
+        return runs
+
     def stands_alone(self) -> bool:
+        """Tell whether nothing but a comment or a slash follows the keyword on its line."""
         return self._follows(_REST_IS_BLANK) or self._follows(_SLASH_FOLLOWS)
 
     def data_on_line(self) -> bool:
@@ -149,11 +193,11 @@ class Scanner:
         end = self._closing_slash(len(self.text))
         if end < 0:
             raise self._truncated()
-        body = _COMMENT.sub("", self.text[self.position : end])
+        body = without_comments(self.text[self.position : end])
         runs = _parse(body)
         if runs is None:
             raise self._bad_number(body)
-        count = _count(runs)
+        count = value_count(runs)
         if count != expected and not (step and 0 < count < expected and count % step == 0):
             hint = COMMA_HINT if "," in body else ""
             raise self.error(f"it has {count} values, but {meaning} needs {expected}.{hint}")
@@ -163,8 +207,8 @@ class Scanner:
         """Read a list of `expected` numbers, or return None and stay in place if anything else follows."""
         following = _KEYWORD.search(self.text, self.position)
         end = self._closing_slash(following.start() if following else len(self.text))
-        runs = _parse(_COMMENT.sub("", self.text[self.position : end])) if end >= 0 else None
-        return self._expand(runs, end) if runs and _count(runs) == expected else None
+        runs = _parse(without_comments(self.text[self.position : end])) if end >= 0 else None
+        return self._expand(runs, end) if runs and value_count(runs) == expected else None
 
     def _follows(self, pattern: re.Pattern[str]) -> bool:
         return pattern.match(self.text, self.position) is not None
@@ -172,9 +216,7 @@ class Scanner:
     def _expand(self, runs: list[Runs], end: int) -> np.ndarray:
         self.position = end
         self.skip_line()
-        return np.concatenate(
-            [values if repeats is None else np.repeat(values, repeats.astype(np.int64)) for values, repeats in runs]
-        )
+        return expand(runs)
 
     def _closing_slash(self, limit: int) -> int:
         """Return the position of the next slash before `limit` that is not in a comment, or -1."""
@@ -189,11 +231,11 @@ class Scanner:
     def _truncated(self) -> ParmfmfeError:
         return self.error("the file ends before the closing /. It is truncated, or the / is missing")
 
-    def _bad_number(self, body: str) -> ParmfmfeError:
+    def _bad_number(self, body: str, finite: bool = False) -> ParmfmfeError:
         """Find the first word that is no number, by halving the text that holds one."""
         start, end = 0, len(body)
         while space := _SPACE.search(body, (start + end) // 2, end - 1) or _SPACE.search(body, start, end - 1):
-            if _parse(body[start : space.end()]) is None:
+            if _parse(body[start : space.end()], finite) is None:
                 end = space.end()
             else:
                 start = space.end()
@@ -203,6 +245,22 @@ class Scanner:
             self.position,
             lines_on=body.count("\n", 0, start),
         )
+
+
+def without_comments(text: str) -> str:
+    return _COMMENT.sub("", text)
+
+
+def value_count(runs: list[Runs]) -> int:
+    """Count the values without expanding their repeats."""
+    return sum(len(values) if repeats is None else int(repeats.sum()) for values, repeats in runs)
+
+
+def expand(runs: list[Runs]) -> np.ndarray:
+    """Return (values,), with each repeat written out."""
+    return np.concatenate(
+        [values if repeats is None else np.repeat(values, repeats.astype(np.int64)) for values, repeats in runs]
+    )
 
 
 def _chunks(body: str) -> Iterator[str]:
@@ -215,16 +273,16 @@ def _chunks(body: str) -> Iterator[str]:
         start = end
 
 
-def _parse(body: str) -> list[Runs] | None:
-    """Return the runs of a text without comments, or None if it holds anything but numbers."""
+def _parse(body: str, finite: bool = False) -> list[Runs] | None:
+    """Return the runs of a text without comments, or None if it holds anything but numbers.
+
+    finite: count NaN and defaulted values as no numbers.
+    """
     try:
-        return [_runs(chunk) for chunk in _chunks(body)]
+        runs = [_runs(chunk) for chunk in _chunks(body)]
     except ValueError:
         return None
-
-
-def _count(runs: list[Runs]) -> int:
-    return sum(len(values) if repeats is None else int(repeats.sum()) for values, repeats in runs)
+    return None if finite and not all(np.isfinite(values).all() for values, _ in runs) else runs
 
 
 def _runs(text: str) -> Runs:
@@ -238,7 +296,11 @@ def _runs(text: str) -> Runs:
         # With each star spelled as infinity, one call converts counts, stars and values alike.
         text, defaults = _BARE_STAR.subn("*-inf", text)
         text = text.replace("*", " inf ")
-    words = np.array(text.split(), dtype=np.float64)
+    try:
+        words = np.array(text.split(), dtype=np.float64)
+    except ValueError:
+        plain = _THOUSANDS.sub(lambda match: re.sub("['\u2019]", "", match[0]), _BARE_EXPONENT.sub("e", text))
+        words = np.array(plain.split(), dtype=np.float64)
     if np.count_nonzero(np.isinf(words)) != stars + defaults or "_" in text:
         raise ValueError("a value is not a finite number")
     if not stars:
