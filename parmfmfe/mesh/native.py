@@ -16,7 +16,7 @@ from parmfmfe.parallel.shared_hdf5 import shared_file
 from parmfmfe.parallel.stored import open_stored, read_attributes
 
 FORMAT = "parmfmfe mesh"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy it again, or make it anew with `parmfmfe convert`."
 
@@ -138,10 +138,12 @@ def read_native(comm: Communicator, path: Path, label: str) -> MeshSlice:
             name: reader.read(f"cell_data/{index}", np.float64, (origins, None))
             for index, name in enumerate(stored.get("cell_data", ()))
         }
-        widths = {"permeability": dimension**2, "porosity": 1}
+        widths = {"permeability": dimension**2, "layer_permeability": 3, "porosity": 1}
         rock = {
             name: reader.read(f"rock/{name}", np.float64, (origins, widths[name])) for name in stored.get("rock", ())
         }
+        if "layer_permeability" in rock and (dimension != 3 or "permeability" not in rock):
+            raise ValueError("rock/layer_permeability needs three dimensions and rock/permeability")
         checksums = {name: int(total) for name, total in file["checksums"].attrs.items()} if "checksums" in file else {}
     for name, rows in reader.slices.items():
         if name in checksums and _checksum(comm, rows) != checksums[name]:

@@ -1,4 +1,4 @@
-"""A mesh in slices: each rank holds some self-contained cells, and knows nothing of their neighbours."""
+"""A mesh before partitioning: each rank holds a contiguous range of cells, a slice, with no ghosts or adjacency."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
@@ -44,7 +44,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """What every rank knows of the mesh as a whole.
+    """The mesh's metadata, which is the same on every rank.
 
     label: what messages call the mesh.
     vertex_bound: every global vertex number is below it.
@@ -69,7 +69,7 @@ class MeshSlice:
     """This rank's share of a mesh. Ranks hold consecutive ranges of cell numbers, of any length.
 
     cell_data: name -> this rank's consecutive rows of an (origin_count, components) float64 array.
-    rock: the same for a file's own "permeability" (d x d components, in m^2) and "porosity".
+    rock: the same for those of `WholeMesh`'s permeability, layer_permeability and porosity that the file has.
     """
 
     catalogue: Catalogue
@@ -97,8 +97,8 @@ def slice_whole(mesh: WholeMesh, label: str) -> MeshSlice:
     face_tags, boundaries = _tag_groups(sides, count * faces)
     face_tags[mesh.walls[:, 0] * faces + mesh.walls[:, 1]] = WALL
     rock = {}
-    for name, values in (("permeability", mesh.permeability), ("porosity", mesh.porosity)):
-        if values is not None:
+    for name in ("permeability", "layer_permeability", "porosity"):
+        if (values := getattr(mesh, name)) is not None:
             rock[name] = np.zeros((mesh.origin_count, values[0].size))
             rock[name][mesh.origin] = values.reshape(count, -1)
     catalogue = Catalogue(

@@ -21,7 +21,9 @@ class WholeMesh:
     cell_data: name -> (origin_count,) or (origin_count, components), as the file has them.
     walls: (faces, 2), faces that have no neighbour but lie inside the domain, such as sealed faults.
     permeability: (cells, dimension, dimension) in m^2 along x, y, z, where the file brings its own rock.
-    porosity: (cells,), likewise.
+    layer_permeability: (cells, 3) in m^2 along i, along j and normal to the layer, if the permeability's axes follow
+        the layers. `permeability` is then its value at the cell's centre.
+    porosity: (cells,), where the file brings its own.
     grid_shape: cells along i, j, k, for a logically rectangular grid.
     unit: the metres in the file's unit of length, if the file or the case stated it.
     notes: what was done to the file's mesh. warnings: what was not honoured, and may change the answer.
@@ -36,6 +38,7 @@ class WholeMesh:
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     walls: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
     permeability: np.ndarray | None = None
+    layer_permeability: np.ndarray | None = None
     porosity: np.ndarray | None = None
     grid_shape: tuple[int, ...] | None = None
     unit: float | None = None

@@ -7,7 +7,8 @@ import numpy as np
 from parmfmfe.case.model import Case, Tensor
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians
-from parmfmfe.element.matrices import cholesky, determinants, multiply, solve_lower, transpose
+from parmfmfe.element.layers import layer_tensors
+from parmfmfe.element.matrices import cholesky, determinants, empty_stack, multiply, solve_lower, transpose
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
 from parmfmfe.limits import BARRIER_SHARE
@@ -21,10 +22,10 @@ ASYMMETRY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class CellMap:
-    """The map from the reference cell at some points.
+    """The map from the reference cell to the physical one, at some points.
 
     jacobian: (cells, points, d, d). volume: (cells, points), |J|, times the thickness in 2D.
-    The velocity is jacobian @ reference velocity / volume, so reference flows are volumes per time.
+    The velocity is the Piola transform jacobian @ reference velocity / volume, so reference flows are volume rates.
     """
 
     jacobian: np.ndarray
@@ -37,6 +38,8 @@ class Rock:
     thickness: of a 2D model, and 1 in 3D.
     weight: (d,), density times gravity. The solver works with the potential p - weight . x.
     largest: (local cells,), the largest diagonal entry of the permeability at the centre. 0 means no flow.
+    follows_layers: (local cells,), where the mesh file's own permeability holds and its axes turn with the grid.
+        `permeability` has its value at the centre of the file's cell there.
     porosity, storage: their choice is -1 in cells for which the case gives none.
     """
 
@@ -54,6 +57,8 @@ class Rock:
         label = mesh.catalogue.label
         own = {key: fields.bind_rows(rows, label) for key, rows in mesh.rock.items()}
         self.permeability = regions.piecewise("permeability", self._bind_tensor, own.get("permeability"))
+        self._along_layers = own.get("layer_permeability") if case.medium.permeability is None else None
+        self.follows_layers = (self.permeability.choice == 0) & (self._along_layers is not None)
         self.no_source = Piece((number(0),), case.label)
         self.source = regions.piecewise("source", fields.bind, self.no_source)
         self.porosity = regions.piecewise("porosity", fields.bind, own.get("porosity"))
@@ -87,9 +92,23 @@ class Rock:
             entries = [entries[i % len(entries)] if i == j else number(0) for i in range(d) for j in range(d)]
         return Piece(tuple(entries), tensor.place)
 
-    def _tensors(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
+    def _given_tensors(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
         values = self.fields.sample_pieces(self.permeability, cells, reference)
         return values.reshape(*values.shape[:2], self.mesh.dimension, self.mesh.dimension)
+
+    def _tensors(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
+        """Return K at reference points, (cells, points or 1, d, d), before zeros on its diagonal are raised."""
+        follows = self.follows_layers[cells]
+        if self._along_layers is None or not follows.any():
+            return self._given_tensors(cells, reference)
+        principal = self.fields.sample(self._along_layers, cells, reference)[:, 0]
+        turned = layer_tensors(self.mesh.cells.corners[cells], principal, reference)
+        if follows.all():
+            return turned
+        given = self._given_tensors(cells, reference)
+        tensors = empty_stack((len(follows), max(given.shape[1], turned.shape[1])), 3, 3)
+        tensors[follows], tensors[~follows] = turned[follows], given[~follows]
+        return tensors
 
     def _survey(self) -> np.ndarray:
         """Check the permeability at each cell's centre, note barriers, and return `largest`. Collective."""
@@ -146,13 +165,19 @@ class Rock:
         factor /= np.sqrt(self.viscosity)
         return factor
 
+    def given_mobility_factor(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
+        """Return `mobility_factor` with one tensor for each of a grid file's cells. Checkpoints identify rock by it."""
+        factor = self._factorise(self._given_tensors(cells, reference), cells, self.largest[cells])
+        return factor / np.sqrt(self.viscosity)
+
     def cell_map(self, cells: np.ndarray | slice, reference: np.ndarray) -> CellMap:
         jacobian = jacobians(self.mesh.cells.corners[cells], reference)
         return CellMap(jacobian, self.thickness * np.abs(determinants(jacobian)))
 
     def resistance(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
-        """Return DF^T (K / viscosity)^-1 DF / volume, (cells, points, d, d).
+        """Return the integrand of the velocity mass matrix on the reference cell, (cells, points, d, d).
 
+        With the Piola map DF, it is DF^T (K / viscosity)^-1 DF / volume.
         Going through the Cholesky factor keeps it positive definite at any anisotropy.
         """
         mapped = self.cell_map(cells, reference)

@@ -98,7 +98,7 @@ def test_other_files_are_not_ours(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "format version 2.*Upgrade"),
+        (lambda file: file.attrs.modify("format_version", 3), "format version 3.*Upgrade"),
         (lambda file: file.pop("cells/tag"), "damaged.*tag"),
         (lambda file: file["cells/vertices"].__setitem__((11, 0), 40), "vertices has entries outside 0 to 39"),
         (lambda file: file["points"].__setitem__((38, 0), np.nan), "not finite"),

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from tests.support.cases import LEFT_TO_RIGHT, summary
+from tests.support.decks import MILLIDARCY
 from tests.support.launch import run_parmfmfe
 
-pytestmark = pytest.mark.parametrize("version", ["1"])
 
-
+@pytest.mark.parametrize("version", ["1"])
 def test_mesh_and_upscaled_field_open(version):
     folder = Path(__file__).parent / version
     for mesh, permeability in (
@@ -25,6 +25,14 @@ def test_mesh_and_upscaled_field_open(version):
         assert result["boundary_flux"]["xmax"] == pytest.approx(2)
 
 
+def test_a_converted_grid_keeps_its_permeability_along_the_layers():
+    """layers.h5 is a flat slab of 3 x 1 x 1 m, with PERMX 6 and PERMZ 0.1 mD. The map stands it on its end."""
+    mesh = {"file": Path(__file__).parent / "2/layers.h5", "map": ["z", "y", "x"]}
+    result = summary(mesh=mesh, fluid={"viscosity": "1 Pa*s"}, boundary=LEFT_TO_RIGHT)
+    assert result["boundary_flux"]["xmax"] / MILLIDARCY == pytest.approx(2)
+
+
+@pytest.mark.parametrize("version", ["1"])
 def test_results_plot_and_resume_with_all_their_keys(version, tmp_path):
     shutil.copytree(Path(__file__).parent / version, tmp_path, dirs_exist_ok=True)
     released = json.loads((tmp_path / "results/summary.json").read_text())

@@ -50,6 +50,21 @@ def test_a_dipping_slab_conducts_permx_along_its_layers(deck, form, vertical):
     assert flow == pytest.approx(100 * 4 * np.cos(dip), rel=1e-6)
 
 
+@pytest.mark.parametrize("refine", [0, 1])
+def test_the_permeability_follows_layers_that_fan_out(deck, refine):
+    """Without PERMZ each streamline keeps to its own sloping surface. One tensor for the cell would choke the flow."""
+    path = deck(section([0, 10], [[0, -1], [2, 3]]) + "PERMX\n100 /\nPERMZ\n0 /\n")
+    flow = outflow(path, mesh={"file": str(path), "refine": refine}, order=3)
+    # A tube of slope s has the width 10 (1 + x / 10) ds, and conducts 100 / (1 + s^2) along x.
+    assert flow == pytest.approx(100 * 2 * np.arctan(0.1) / np.log(2), rel=1e-3)
+
+
+def test_a_region_replaces_the_layers_permeability(deck):
+    region = {"left": {"where": "x < 10", "permeability": "50 mD"}}
+    flow = outflow(deck(BLOCKS + "PERMX\n12*100 /\nPERMZ\n12*1 /\n"), region=region)
+    assert flow == pytest.approx(40 * 10 / (10 / 50 + 20 / 100))
+
+
 @pytest.mark.parametrize(("axis", "expected"), [("x", 100 * 6 / 600), ("z", 100 * 600 / 6)])
 def test_pinch_outs_leave_darcys_law_exact_in_uniform_rock(deck, axis, expected):
     assert outflow(deck(LENSES + "PERMX\n36*100 /\n"), axis) == pytest.approx(expected, rel=1e-7)

@@ -8,6 +8,7 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import determinants_at_centres
+from parmfmfe.element.layers import layer_tensors
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.formats.eclipse.deck import Deck, read_deck
 from parmfmfe.formats.eclipse.remarks import Remarks, cell_name, counted
@@ -60,7 +61,7 @@ def read_eclipse(
 
     unit: metres per file unit, for a grid that states none.
     seal_faults: make walls of faces that do not match, rather than refuse them.
-    permeability_axes: "layers" turns PERMX, PERMY and PERMZ with each cell; "global" lays them along x, y and z.
+    permeability_axes: "layers" turns PERMX, PERMY and PERMZ with the grid; "global" lays them along x, y and z.
 
     A cell's reference axes are i, j and k. A cell that is all padding has the `origin` and the rock of the cell above
     it. So it only thickens that cell a little, and a layer that has ended carries no flow on through its padding.
@@ -102,6 +103,7 @@ def read_eclipse(
         cell_data={name: values.ravel() for name, values in deck.arrays.items()},
         walls=walls,
         permeability=permeability,
+        layer_permeability=principal[origin] if principal is not None and permeability_axes == "layers" else None,
         porosity=None if porosity is None else porosity[origin],
         grid_shape=deck.shape[::-1],
         unit=unit or (deck.length_unit[1] if deck.length_unit else None),
@@ -148,12 +150,12 @@ def _place_cells(grid: PillarGrid, columns: Columns, vertices: np.ndarray, frame
 
 
 def _tensors(cells: _Cells, principal: np.ndarray, axes: str) -> np.ndarray:
-    """Return (cells, 3, 3) from the permeabilities along i, j and k, (cells, 3)."""
+    """Return the tensors at the cells' centres, (cells, 3, 3), from the permeabilities along i, j and k, (cells, 3)."""
     if axes == "global":
         return principal[..., None] * np.eye(3)
     tensors = np.empty((len(principal), 3, 3))
     for chunk, corners in cells.corners():
-        tensors[chunk] = rock.layer_tensors(corners, principal[chunk])
+        tensors[chunk] = layer_tensors(corners, principal[chunk], np.full((1, 3), 0.5))[:, 0]
     return tensors
 
 

@@ -59,28 +59,3 @@ def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, re
             f"and was raised to {BARRIER_SHARE:g} of the cell's largest permeability."
         )
     return MILLIDARCY * np.where(barrier, BARRIER_SHARE * largest, values)
-
-
-def layer_tensors(corners: np.ndarray, principal: np.ndarray) -> np.ndarray:
-    """Return (cells, 3, 3), with two axes in each cell's layer and the third normal to it.
-
-    corners: (cells, 8, 3). principal: (cells, 3).
-    Where i and j are not at right angles, the axes are the nearest pair that is, so that neither is favoured.
-    """
-    along_i, along_j = _direction(corners, 0), _direction(corners, 1)
-    between, across = _unit(along_i + along_j), _unit(along_i - along_j)
-    axes = np.stack([_unit(between + across), _unit(between - across), np.cross(between, across)], axis=1)
-    # The isotropic part is not turned, so that it gains no round-off.
-    least = principal.min(axis=1, keepdims=True)
-    tensors = axes.transpose(0, 2, 1) @ ((principal - least)[..., None] * axes) + least[..., None] * np.eye(3)
-    return (tensors + tensors.transpose(0, 2, 1)) / 2
-
-
-def _direction(corners: np.ndarray, axis: int) -> np.ndarray:
-    """Return (cells, 3): the mean direction of the four edges along a reference axis."""
-    near = [corner for corner in range(8) if not (corner >> axis) & 1]
-    return _unit(np.sum([corners[:, corner + (1 << axis)] - corners[:, corner] for corner in near], axis=0))
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
