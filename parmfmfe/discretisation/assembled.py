@@ -1,11 +1,11 @@
-"""S as a sparse matrix: the plain twin of the operator, and at order 1 the full subgrid matrix."""
+"""The Schur complement S as an assembled sparse matrix, for preconditioners and to check the matrix-free form."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from parmfmfe.discretisation.layout import Layout
+from parmfmfe.discretisation.layout import FIRST_ENTRY, SIZE, Layout
 from parmfmfe.kernels.simd import LANES
 
 
@@ -27,14 +27,14 @@ def _inverse_matrix(layout: Layout, inverses: np.ndarray) -> tuple[Any, np.ndarr
     """Return A^-1, and the first of each block's unknowns in it."""
     from scipy import sparse
 
-    sizes = layout.packs[:-1, 0]
+    sizes = layout.packs[:-1, SIZE]
     first_unknown = np.zeros((len(sizes), LANES), np.int64)
     pieces, used = [sparse.csr_matrix((0, 0))], 0
     for size in np.unique(sizes):
         packs = np.flatnonzero(sizes == size)
         i, j = np.indices((size, size))
         triangle = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-        starts = layout.packs[packs, 2, None] + np.arange(LANES)
+        starts = layout.packs[packs, FIRST_ENTRY, None] + np.arange(LANES)
         blocks = inverses[starts.reshape(-1, 1, 1) + LANES * triangle]
         count = len(blocks)
         first_unknown[packs] = used + size * np.arange(count).reshape(-1, LANES)
@@ -48,17 +48,19 @@ def assemble(layout: Layout, inverses: np.ndarray) -> SparseRows:
     from scipy import sparse
 
     inverse, first_unknown = _inverse_matrix(layout, inverses)
-    cells, axes, nodes = np.nonzero(layout.slot_row)
-    rows = layout.slot_row[cells, axes, nodes]
-    slots = np.ravel_multi_index((cells, axes, nodes), layout.slot_row.shape)
+    cells, axes, nodes = np.nonzero(layout.dof_row)
+    rows = layout.dof_row[cells, axes, nodes]
+    dofs = np.ravel_multi_index((cells, axes, nodes), layout.dof_row.shape)
     unknowns = first_unknown[layout.node_block[cells, nodes]] + np.abs(rows) - 1
-    spread = sparse.csr_matrix((np.sign(rows), (slots, unknowns)), (layout.slot_row.size, inverse.shape[0]), float)
+    # From the rows of A to the DOFs of each cell.
+    shape = (layout.dof_row.size, inverse.shape[0])
+    restriction = sparse.csr_matrix((np.sign(rows), (dofs, unknowns)), shape, float)
 
     count = len(layout.node_block)
     divergence = layout.element.divergence_matrix()
     each_cell = np.broadcast_to(divergence, (count, *divergence.shape))
     shape = (count * divergence.shape[0], count * divergence.shape[1])
-    full = sparse.bsr_matrix((each_cell, np.arange(count), np.arange(count + 1)), shape).tocsr() @ spread
+    full = sparse.bsr_matrix((each_cell, np.arange(count), np.arange(count + 1)), shape).tocsr() @ restriction
     owned = layout.owned * layout.element.pressure_count
     matrix = ((full[:owned] @ inverse) @ full.T.tocsr()).tocsr()
     # A cell that is closed all round has an empty row at order 1. Its diagonal must be there to be added to.

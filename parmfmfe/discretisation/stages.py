@@ -1,7 +1,8 @@
-"""The three stages of the sweep, unrolled so that their values stay in registers: B^T, a block's inverse, and B.
+"""LLVM code for the three stages of the matrix-free operator: B^T, the inverse of a node block, and B.
 
-Each takes half of the lanes at a time, since whole ones would overflow the sixteen registers of AVX2.
-Sizes must be constants. Positions are as in `lanes`.
+They are unrolled so that their values stay in registers, and so their sizes must be compile-time constants. Each takes
+half of the SIMD lanes at a time, since whole vectors would overflow the sixteen registers of AVX2. Positions count
+doubles, as in `kernels.simd`.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from parmfmfe.kernels.simd import FUSABLE, LANES, address_of, ask_for, intrinsic
+from parmfmfe.kernels.simd import FUSABLE, LANES, address_of, emit_prefetch, intrinsic
 
 HALF = LANES // 2
 # How far ahead of a block product its entries are fetched, in floats, and the values of later blocks, in addresses.
@@ -25,7 +26,7 @@ _VECTOR = ir.VectorType(ir.DoubleType(), HALF)
 
 @dataclass(frozen=True)
 class _Rows:
-    """Writes the instructions that reach half-lane vectors, `stride` floats apart from `start` on."""
+    """Emits loads and stores of vectors of HALF lanes, which lie `stride` doubles apart from `start` on."""
 
     builder: Any
     start: Any
@@ -74,7 +75,7 @@ def _combine(factors: _Rows, values: Any, order: int, length: int) -> list[Any]:
     return totals
 
 
-def _spread(factors: _Rows, totals: Any, values: list[Any], order: int) -> None:
+def _add_outer_product(factors: _Rows, totals: Any, values: list[Any], order: int) -> None:
     """Add factors[c] values[i] to totals[c, i]."""
     for c in range(order):
         factor = factors[c]
@@ -82,28 +83,32 @@ def _spread(factors: _Rows, totals: Any, values: list[Any], order: int) -> None:
             totals[at] = _add_product(factors.builder, totals[at], factor, value)
 
 
-def _expand(matrices: list[_Rows], order: int, values: list[Any], nodes: _Rows) -> None:
+def _to_nodes(matrices: list[_Rows], order: int, values: list[Any], nodes: _Rows) -> None:
+    """Store the tensor product of 1D `matrices` times `values`, which are at Gauss points, in `nodes`."""
     if not matrices:
         nodes[0] = values[0]
         return
     *inner, outer = matrices
     for node in range(order + 1):
         fewer = _combine(outer.after(node, order), values, order, order ** len(inner))
-        _expand(inner, order, fewer, nodes.after(node, (order + 1) ** len(inner)))
+        _to_nodes(inner, order, fewer, nodes.after(node, (order + 1) ** len(inner)))
 
 
-def _reduce(matrices: list[_Rows], order: int, nodes: _Rows) -> list[Any]:
+def _to_points(matrices: list[_Rows], order: int, nodes: _Rows) -> list[Any]:
+    """Return the transpose of `_to_nodes` applied to `nodes`: values at the Gauss points."""
     if not matrices:
         return [nodes[0]]
     *inner, outer = matrices
     totals = [None] * order ** len(matrices)
     for node in range(order + 1):
-        values = _reduce(inner, order, nodes.after(node, (order + 1) ** len(inner)))
-        _spread(outer.after(node, order), totals, values, order)
+        values = _to_points(inner, order, nodes.after(node, (order + 1) ** len(inner)))
+        _add_outer_product(outer.after(node, order), totals, values, order)
     return totals
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose a 4 x 4 matrix that is held as four vectors."""
+
     def pick(left: Any, right: Any, *which: int) -> Any:
         return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), HALF)(which))
 
@@ -113,16 +118,18 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
 
 
 def _cell_copy(inward: bool) -> Any:
+    """Return an intrinsic that copies four values of each cell of a batch into SIMD lanes, or out of them."""
+
     @intrinsic
     def copy(typing: Any, work: Any, at: Any, array: Any, base: Any, starts: Any, position: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             points = _Rows(builder, address_of(context, builder, work, *arguments[:2]))
             values = _Rows(builder, address_of(context, builder, array, *arguments[2:4]))
-            seats = address_of(context, builder, starts, *arguments[4:])
-            # Lanes go backwards, so that a batch's first seat overwrites the empty ones that repeat it.
+            offsets = address_of(context, builder, starts, *arguments[4:])
+            # Lanes go backwards, so that a batch's first lane overwrites the unused ones that repeat it.
             for first in (HALF, 0):
                 half = points.moved(_INDEX(first))
-                cells = [values.moved(_offset(builder, seats, first + lane)) for lane in range(HALF)]
+                cells = [values.moved(_offset(builder, offsets, first + lane)) for lane in range(HALF)]
                 rows = [(half, i) for i in range(HALF)], [(cell, 0) for cell in cells]
                 targets, sources = rows if inward else rows[::-1]
                 vectors = _transposed(builder, [source[row] for source, row in sources])
@@ -134,49 +141,51 @@ def _cell_copy(inward: bool) -> Any:
     return copy
 
 
-# Each does the work of four calls of `lanes.gather` or `lanes.scatter`, with `base` rising by one, but faster.
+# Each does the work of four calls of `simd.gather` or `simd.scatter`, with `base` rising by one, but faster.
 # Both take (work, at, array, base, starts, position). The lanes' side of the copy begins at work[at].
 gather_four = _cell_copy(inward=True)
 scatter_four = _cell_copy(inward=False)
 
 
 def _cell_stage(transposed: bool) -> Any:
+    """Return an intrinsic that applies the divergence B, or its transpose, to one batch."""
+
     @intrinsic(prefer_literal=True)
     def stage(
         typing: Any,
         work: Any,
         cells: Any,
-        room: Any,
+        buffer: Any,
         factors: Any,
         dimension: Any,
         order: Any,
         entries: Any,
-        wanted: Any,
+        prefetched: Any,
     ) -> Any:
         if not isinstance(dimension, types.IntegerLiteral) or not isinstance(order, types.IntegerLiteral):
             return None
         d, k = dimension.literal_value, order.literal_value
-        # The cache lines that each half of a layer asks for: in all, about a third of the batch's blocks.
+        # The cache lines that each half of a layer prefetches: in all, about a third of the batch's blocks.
         lines = (k + 1) ** (d - 1) // 2
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             later = _Rows(builder, address_of(context, builder, entries, *arguments[6:]))
-            points, slots = (
+            points, dofs = (
                 _Rows(builder, address_of(context, builder, work, arguments[0], at)) for at in arguments[1:3]
             )
             table = _Rows(builder, address_of(context, builder, factors, arguments[3], _INDEX(0)), HALF)
             with cgutils.for_range(builder, _INDEX(d)) as component, cgutils.for_range(builder, _INDEX(k + 1)) as layer:
                 *inner, outer = (table.after(component.index, d * k * (k + 1)).after(a * k * (k + 1)) for a in range(d))
                 outer = outer.after(layer.index, k)
-                nodes = slots.after(component.index, (k + 1) ** d).after(layer.index, (k + 1) ** (d - 1))
+                nodes = dofs.after(component.index, (k + 1) ** d).after(layer.index, (k + 1) ** (d - 1))
                 coming = later.after(component.index, 2 * lines * (k + 1)).after(layer.index, 2 * lines)
                 with _each_half(builder) as lane:
                     for line in range(lines):
-                        ask_for(builder, coming.moved(builder.mul(lane, _INDEX(2 * lines))).address(line))
+                        emit_prefetch(builder, coming.moved(builder.mul(lane, _INDEX(2 * lines))).address(line))
                     if transposed:
-                        _expand(inner, k, _combine(outer, points.moved(lane), k, k ** (d - 1)), nodes.moved(lane))
+                        _to_nodes(inner, k, _combine(outer, points.moved(lane), k, k ** (d - 1)), nodes.moved(lane))
                     else:
-                        _spread(outer, points.moved(lane), _reduce(inner, k, nodes.moved(lane)), k)
+                        _add_outer_product(outer, points.moved(lane), _to_points(inner, k, nodes.moved(lane)), k)
             return builder.add(arguments[7], _INDEX(d * (k + 1) * 2 * lines * LANES))
 
         return types.intp(work, types.intp, types.intp, factors, dimension, order, entries, types.intp), generate
@@ -184,24 +193,26 @@ def _cell_stage(transposed: bool) -> Any:
     return stage
 
 
-# Both take (work, cells, room, factors, dimension, order, entries, wanted), and work by sum factorisation on one batch.
-# Its pressures are at `cells` in `work`, and its slots at `room`. factors: (component, axis, node, point, HALF), flat.
-# To keep the memory busy meanwhile, they ask for the blocks from entries[wanted] on, and return where they stopped.
-set_gradient = _cell_stage(transposed=True)  # slots = B^T pressures
-add_divergence = _cell_stage(transposed=False)  # pressures += B slots
+# Both take (work, cells, buffer, factors, dimension, order, entries, prefetched), and work by sum factorisation.
+# The batch's pressures are at `cells` in `work`, and its velocity DOFs at `buffer`.
+# factors: the 1D matrices, (component, axis, node, point, HALF), flat.
+# To keep the memory busy meanwhile, they prefetch the blocks from entries[prefetched] on, and return how far they got.
+set_gradient = _cell_stage(transposed=True)  # dofs = B^T pressures
+add_divergence = _cell_stage(transposed=False)  # pressures += B dofs
 
 
 @intrinsic(prefer_literal=True)
 def multiply_pack(
-    typing: Any, entries: Any, first: Any, work: Any, addresses: Any, rows: Any, own: Any, size: Any, followed: Any
+    typing: Any, entries: Any, first: Any, work: Any, addresses: Any, rows: Any, own: Any, size: Any, shared: Any
 ) -> Any:
-    """Multiply a pack of blocks, in place in `work`, by the lower triangles at entries[first].
+    """Multiply a pack's DOFs, in place in `work`, by the symmetric blocks with lower triangles at entries[first].
 
-    The unknowns are at addresses[rows:], and then their followers. The addresses of later packs come after `own`.
+    The DOFs are at addresses[rows:]: `size` for their first cells, then `shared` for the second cells, whose outward
+    flow has the opposite sign. Those of later packs, which are prefetched, come after addresses[own].
     """
-    if not isinstance(size, types.IntegerLiteral) or not isinstance(followed, types.IntegerLiteral):
+    if not isinstance(size, types.IntegerLiteral) or not isinstance(shared, types.IntegerLiteral):
         return None
-    count, shared = size.literal_value, followed.literal_value
+    count, shared_count = size.literal_value, shared.literal_value
     triangle = [(i, j) for i in range(count) for j in range(i + 1)]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -209,28 +220,28 @@ def multiply_pack(
         scratch = _Rows(builder, address_of(context, builder, work, arguments[2], _INDEX(0)))
         now, later = (address_of(context, builder, addresses, arguments[3], at) for at in arguments[4:6])
 
-        def slot(base: _Rows, start: Any, row: int) -> _Rows:
+        def dof(base: _Rows, start: Any, row: int) -> _Rows:
             return base.moved(_offset(builder, start, row))
 
-        for row in range(count + shared):
-            ask_for(builder, slot(scratch, later, ADDRESSES_AHEAD + row).start)
+        for row in range(count + shared_count):
+            emit_prefetch(builder, dof(scratch, later, ADDRESSES_AHEAD + row).start)
         with _each_half(builder) as lane:
             half, coming = matrix.moved(lane), matrix.moved(builder.mul(lane, _INDEX(len(triangle) + 1 & ~1)))
-            slots = [slot(scratch.moved(lane), now, row) for row in range(count + shared)]
+            dofs = [dof(scratch.moved(lane), now, row) for row in range(count + shared_count)]
             values = [
-                builder.fsub(slots[i][0], slots[count + i][0]) if i < shared else slots[i][0] for i in range(count)
+                builder.fsub(dofs[i][0], dofs[count + i][0]) if i < shared_count else dofs[i][0] for i in range(count)
             ]
             totals = [None] * count
             for at, (i, j) in enumerate(triangle):
-                if at % 2 == 0:  # Each half asks for half of the cache lines.
-                    ask_for(builder, coming.address(at // 2 + ENTRIES_AHEAD // LANES))
+                if at % 2 == 0:  # Each half prefetches half of the cache lines.
+                    emit_prefetch(builder, coming.address(at // 2 + ENTRIES_AHEAD // LANES))
                 entry = half[at]
                 for row, column in dict.fromkeys([(i, j), (j, i)]):
                     totals[row] = _add_product(builder, totals[row], entry, values[column])
-            slots = [slot(scratch.moved(lane), now, row) for row in range(count + shared)]
+            dofs = [dof(scratch.moved(lane), now, row) for row in range(count + shared_count)]
             for i, total in enumerate(totals):
-                slots[i][0] = total
-                if i < shared:
-                    slots[count + i][0] = builder.fneg(total)
+                dofs[i][0] = total
+                if i < shared_count:
+                    dofs[count + i][0] = builder.fneg(total)
 
-    return types.void(entries, types.intp, work, addresses, types.intp, types.intp, size, followed), generate
+    return types.void(entries, types.intp, work, addresses, types.intp, types.intp, size, shared), generate

@@ -1,4 +1,4 @@
-"""The enhanced Raviart-Thomas element of one order: nodes, divergence, and the velocity with its bubbles."""
+"""The reference element: enhanced Raviart-Thomas velocities with discontinuous pressures, at one order."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,16 +18,17 @@ from parmfmfe.element.quadrature import Rule, gauss, lattice, lobatto
 
 @dataclass(frozen=True, eq=False)
 class Element:
-    """The reference element of order k.
+    """The reference element of order k on [0, 1]^d.
 
-    A pressure is its values at the k^d Gauss points. A velocity is (d, nodes): its reference
-    components at the (k+1)^d Lobatto nodes. Flattened, these are a cell's velocity "slots".
+    The pressure has degree k-1 in each coordinate, and its DOFs are its values at the k^d Gauss points. The velocity
+    lies in the Raviart-Thomas space of index k-1, enriched with curl bubbles. Its DOFs, (d, nodes), are its reference
+    components at the (k+1)^d Gauss-Lobatto nodes. Quadrature at those nodes makes the mass matrix block diagonal.
 
     mass: (k, k+1), M[a, i] = w_i g_a(x_i), with g the Lagrange basis of the Gauss points.
     derivative: (k, k+1), D[a, j] = sum_i M[a, i] l_j'(x_i), with l that of the Lobatto nodes.
     face_nodes: (2d, (k+1)^(d-1)), the nodes on each face.
-    slot_face: (d, nodes), the face that a slot flows through, or -1 if it belongs to its cell alone.
-    outward: (d, nodes), -1 for the slots of near faces, whose axis points into the cell, and else 1.
+    dof_face: (d, nodes), the face on which a velocity DOF is the normal component, or -1 for an interior DOF.
+    outward: (d, nodes), -1 for the DOFs of near faces, whose axis points into the cell, and else 1.
     """
 
     order: int
@@ -37,7 +38,7 @@ class Element:
     mass: np.ndarray
     derivative: np.ndarray
     face_nodes: np.ndarray
-    slot_face: np.ndarray
+    dof_face: np.ndarray
     outward: np.ndarray
 
     @property
@@ -54,7 +55,7 @@ class Element:
         return lobatto(self.order + 1, self.dimension - 1).weights
 
     def divergence_matrix(self) -> np.ndarray:
-        """Return B of one cell, (pressures, slots): the divergence, integrated against each pressure function."""
+        """Return B of one cell, (pressures, velocity DOFs): the divergence, tested with each pressure function."""
         axes = range(self.dimension)
         return np.hstack([kronecker([self.derivative if b == a else self.mass for b in axes]) for a in axes])
 
@@ -103,14 +104,14 @@ class Element:
         return result.reshape(len(velocity), d, (k + 2) ** d)
 
     def velocity_basis(self, points: np.ndarray) -> np.ndarray:
-        """Return component a of each slot's function at (points, d): (d, slots, points)."""
-        slots = np.eye(self.outward.size).reshape(-1, *self.outward.shape)
-        return self.velocity_modes(slots).swapaxes(0, 1) @ legendre_basis(self.order + 1, points).T
+        """Return component a of each DOF's basis function at (points, d): (d, velocity DOFs, points)."""
+        unit_dofs = np.eye(self.outward.size).reshape(-1, *self.outward.shape)
+        return self.velocity_modes(unit_dofs).swapaxes(0, 1) @ legendre_basis(self.order + 1, points).T
 
 
 @dataclass(frozen=True, eq=False)
 class CellVectors:
-    """Values in the velocity slots of a few cells. cells: (n,), local and distinct. values: (n, d, nodes)."""
+    """Values at the velocity DOFs of a few cells. cells: (n,), local and distinct. values: (n, d, nodes)."""
 
     cells: np.ndarray
     values: np.ndarray
@@ -122,7 +123,7 @@ def make_element(order: int, dimension: int) -> Element:
     mass = lagrange_line(gauss(order, 1).line, nodes.line).T * nodes.weights
     steps = lattice(np.arange(order + 1), dimension).T
     near_faces = 2 * np.arange(dimension)[:, None]
-    slot_face = np.select([steps == 0, steps == order], [near_faces, near_faces + 1], -1)
+    dof_face = np.select([steps == 0, steps == order], [near_faces, near_faces + 1], -1)
     return Element(
         order=order,
         dimension=dimension,
@@ -130,7 +131,7 @@ def make_element(order: int, dimension: int) -> Element:
         lobatto=lobatto(order + 1, dimension),
         mass=mass,
         derivative=mass @ lagrange_line(nodes.line, nodes.line, derivative=True),
-        face_nodes=np.array([np.flatnonzero(slot_face[face // 2] == face) for face in range(2 * dimension)]),
-        slot_face=slot_face,
+        face_nodes=np.array([np.flatnonzero(dof_face[face // 2] == face) for face in range(2 * dimension)]),
+        dof_face=dof_face,
         outward=np.where(steps == 0, -1.0, 1.0),
     )

@@ -2,56 +2,128 @@
 
 import os
 import platform
+import re
 import tempfile
 import time
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import event
+from numba.extending import register_jitable
 
-from parmfmfe.discretisation import stages
 from parmfmfe.kernels import simd
 from parmfmfe.parallel.communicator import Communicator
 
-# Numba notices a change to a kernel's own file only, so the names in the cache carry the state of these too.
-_LANES_VERSION = zlib.crc32(Path(simd.__file__).read_bytes() + Path(stages.__file__).read_bytes())
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_PUBLIC_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+# These leave out reference counting, and a wrapper that is never called. Numba does not document them.
+_PRIVATE_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": False}
 
 
 class Kernel:
-    """A function that is compiled for one signature. It may index, loop and use `lanes`, but not allocate.
+    """A function that is compiled for one signature. It may index, loop and use `simd`, but not allocate.
 
-    Each has a cache entry of its own: two jobs that save different variants of one numba function
-    at once can leave each other's code behind.
+    signature: in numba's notation. It may also name a `NamedTuple` of the function's module, which groups arguments.
+        The fields of that are annotated as in `Annotated[np.ndarray, "f8[::1]"]`.
+    variant: tells apart the closures of one function. Each needs a cache file of its own, since numba takes no lock,
+        and two jobs that add to one file at once can leave each other's code behind. So does each kind of processor.
+    sources: other modules whose functions or constants are compiled in. Numba watches only the kernel's own file.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: str, variant: str = "") -> None:
-        function.__qualname__ = f"{function.__name__}{variant}_{_LANES_VERSION:x}"
-        self.function = function
-        self.signature = signature
+    def __init__(
+        self, function: Callable[..., Any], signature: str, variant: str = "", sources: Sequence[ModuleType] = ()
+    ) -> None:
+        self.function, self.signature = function, signature
+        self._name, self._sources = function.__name__ + variant, (simd, *sources)
         self.compiled: Any = None
 
     def load(self) -> None:
-        if self.compiled is None:
-            dispatcher = numba.njit(**_OPTIONS)(self.function)
-            _enable_cache(dispatcher)
+        """Read the machine code from the cache, or compile it."""
+        if self.compiled is not None:
+            return
+        version = zlib.crc32(repr([_processor(), *map(_checksum, self._sources)]).encode())
+        self.function.__qualname__ = f"{self._name}_{version:x}"
+        with _jit_enabled():
+            try:
+                self.compiled = self._compile(private=True)
+            except Exception:  # A fault of the kernel's own is raised again by the public route.
+                self.compiled = self._compile(private=False)
+
+    def _compile(self, private: bool) -> Any:
+        dispatcher = numba.njit(**_PUBLIC_OPTIONS, **(_PRIVATE_OPTIONS if private else {}))(self.function)
+        _enable_cache(dispatcher)
+        if private:
             _skip_registries(dispatcher)
-            with suppress(OSError):  # A full disk: the kernel is compiled, though not saved.
-                dispatcher.compile(self.signature)
-            dispatcher.disable_compile()
-            self.compiled = dispatcher
+        signature = _parse(self.signature, self.function.__globals__)
+        try:
+            dispatcher.compile(signature)
+        except Exception:
+            # With a full disk the kernel is compiled, though not saved. Otherwise the cache may be damaged.
+            if not dispatcher.signatures:
+                with suppress(OSError):
+                    dispatcher.recompile()  # This empties the kernel's cache.
+                with suppress(OSError):
+                    dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
         self.load()
         return self.compiled(*arguments)
 
 
-def kernel(signature: str, variant: str = "") -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, signature, variant)
+def kernel(
+    signature: str, variant: str = "", sources: Sequence[ModuleType] = ()
+) -> Callable[[Callable[..., Any]], Kernel]:
+    """Return a decorator that makes a function a `Kernel`."""
+    return lambda function: Kernel(function, signature, variant, sources)
+
+
+# Decorates a helper that kernels call, and whose sums may be reordered. Python can still call it.
+inlined = register_jitable(**_PUBLIC_OPTIONS, fastmath={"contract", "reassoc"}, forceinline=True)
+
+
+def _parse(text: str, scope: dict[str, Any]) -> Any:
+    """Turn a signature or a type into numba's objects. `scope` holds the named tuples that it may name."""
+    groups = {}
+    for name in re.findall(r"\w+", text):
+        if hasattr(group := scope.get(name), "_fields"):
+            members = [_parse(group.__annotations__[field].__metadata__[0], {}) for field in group._fields]
+            groups[name] = numba.types.BaseTuple.from_types(members, group)
+    return eval(text, vars(numba.types) | groups)
+
+
+@cache
+def _checksum(module: ModuleType) -> int:
+    return zlib.crc32(Path(str(module.__file__)).read_bytes())
+
+
+@cache
+def _processor() -> tuple[str | None, ...]:
+    """Describe the processor that numba compiles for."""
+    chosen = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES"), os.environ.get("NUMBA_ENABLE_AVX")
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features, *chosen
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Compile even under NUMBA_DISABLE_JIT, as the `simd` instructions have no Python form. Other code still obeys."""
+    config: Any = numba.config
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled
 
 
 def _enable_cache(dispatcher: Any) -> None:
@@ -72,13 +144,11 @@ def _skip_registries(dispatcher: Any) -> None:
 
     That takes as long as importing every library of ours, and a kernel that does not allocate needs none of it.
     """
-    cache = getattr(dispatcher, "_cache", None)
-    if cache is not None and hasattr(cache, "_load_overload"):
-        cache.load_overload = cache._load_overload
+    dispatcher._cache.load_overload = dispatcher._cache._load_overload
 
 
-class _NotCachedError(Exception):
-    pass
+class _NotCachedError(BaseException):
+    """Stops numba as it starts to compile. It is no `Exception`, so that nothing takes it for a fault."""
 
 
 class _RefuseToCompile(event.Listener):
@@ -90,6 +160,7 @@ class _RefuseToCompile(event.Listener):
 
 
 def _load_cached(kernels: Sequence[Kernel]) -> bool:
+    """Load the kernels without compiling any, and tell whether that was possible."""
     try:
         with event.install_listener("numba:compile", _RefuseToCompile()):
             for each in kernels:

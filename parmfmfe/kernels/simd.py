@@ -1,13 +1,14 @@
-"""A numba type of LANES floats, whose arithmetic compiles to packed instructions.
+"""A SIMD vector of LANES doubles for numba, with loads, stores, gathers and arithmetic.
 
-Numba's own vectoriser unrolls a short loop over lanes into scalar code, and cannot vectorise a gather.
-LLVM maps these vectors to whatever the processor has. Arrays are flat, positions count floats, and
-nothing checks bounds.
+Kernels vectorise across cells: each SIMD lane holds the same quantity of a different cell or block. Numba's own
+vectoriser unrolls a short loop over lanes into scalar code, and cannot vectorise a gather. LLVM maps these vectors to
+whatever registers the processor has. Arrays are flat, positions count doubles, and nothing checks bounds.
 """
 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -19,6 +20,14 @@ _INT = ir.IntType(32)
 FUSABLE = ("contract",)
 # Callers leave out an intrinsic's first argument, which numba's own annotations do not know.
 intrinsic: Any = extending.intrinsic
+
+
+def aligned_zeros(count: int) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no SIMD vector straddles two."""
+    # Before NumPy 2.2, `np.zeros` alone does not ask for huge pages, which spare the operator many misses of the TLB.
+    memory = np.full(count + LANES, 0.0)
+    skipped = -memory.ctypes.data // 8 % LANES
+    return memory[skipped : skipped + count]
 
 
 class _Lanes(types.Type):
@@ -36,6 +45,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def address_of(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    """Emit the address of array[position]."""
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
 
 
@@ -84,7 +94,7 @@ def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, value: Any) -> Any:
+def broadcast(typing: Any, value: Any) -> Any:
     """Return a float in every lane."""
     return _lanes(types.float64), lambda context, builder, signature, arguments: _pack(builder, [*arguments] * LANES)
 
@@ -110,8 +120,8 @@ def scatter(typing: Any, array: Any, base: Any, indices: Any, position: Any, val
     return types.void(array, types.intp, indices, types.intp, _lanes), generate
 
 
-def ask_for(builder: Any, address: Any) -> None:
-    """Ask for a cache line, which may lie past the end of its array."""
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Emit a prefetch of a cache line, which may lie past the end of its array."""
     address = builder.bitcast(address, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -120,10 +130,10 @@ def ask_for(builder: Any, address: Any) -> None:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Ask for array[position], which will soon be needed."""
+    """Prefetch the cache line of array[position]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        ask_for(builder, address_of(context, builder, array, *arguments))
+        emit_prefetch(builder, address_of(context, builder, array, *arguments))
 
     return types.void(array, types.intp), generate
 
@@ -143,7 +153,7 @@ def reciprocal(typing: Any, value: Any) -> Any:
 def contract(
     typing: Any, work: Any, source: Any, target: Any, matrix: Any, rows: Any, columns: Any, outer: Any, inner: Any
 ) -> Any:
-    """Set target[o, r, i] = sum_c matrix[r, c] source[o, c, i], both of them lanes at positions in `work`.
+    """Set target[o, r, i] = sum_c matrix[r, c] source[o, c, i], on SIMD vectors at those positions in `work`.
 
     `rows` and `columns` must be constants, so that the matrix stays in registers.
     """
@@ -173,7 +183,7 @@ def contract(
 
 
 def _define(instruction: str, *operations: Any) -> None:
-    """Let a Python operator work on lanes."""
+    """Let a Python operator work on SIMD vectors."""
 
     @intrinsic
     def packed(typing: Any, left: Any, right: Any) -> Any:
@@ -196,4 +206,5 @@ _define("fmul", operator.mul)
 
 @intrinsic
 def zeros(typing: Any) -> Any:
+    """Return 0 in every lane."""
     return _lanes(), lambda context, builder, signature, arguments: ir.Constant(_VECTOR, None)

@@ -7,7 +7,10 @@ from parmfmfe.kernels.cache import kernel
 
 @kernel("void(i8[:, ::1], i8[::1])")
 def join_kernel(pairs: np.ndarray, root: np.ndarray) -> None:
-    """Point each item at the lowest one that `pairs` connect it to (union-find)."""
+    """Set root[item] to the lowest item of its connected component, by Rem's union-find with path splicing.
+
+    pairs: (edges, 2). root: (items,), on entry each item's own number.
+    """
     for pair in range(pairs.shape[0]):
         a, b = pairs[pair, 0], pairs[pair, 1]
         while root[a] != root[b]:

@@ -1,17 +1,36 @@
-"""The kernel of the postprocessing: in each cell, the polynomial whose gradient is nearest to a given field."""
+"""The local Neumann problems of Stenberg's postprocessing: in each cell, a least-squares fit of a gradient.
+
+The stiffness matrices are built by sum factorisation and solved by L D L^T, with one cell in each SIMD lane.
+"""
 
 from functools import cache
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from parmfmfe.discretisation.blocks import aligned_zeros
 from parmfmfe.element.polynomials import kronecker, legendre_line
 from parmfmfe.element.quadrature import Rule, lattice
 from parmfmfe.kernels.cache import Kernel
-from parmfmfe.kernels.simd import LANES, contract, load, reciprocal, store, zeros
+from parmfmfe.kernels.simd import LANES, aligned_zeros, contract, load, reciprocal, store, zeros
 
 # Along the last axis a term has the table 0, 2 or 3: a slope on neither polynomial, on the first, or on both.
 LAST_KINDS = 3
+
+
+class FitTables(NamedTuple):
+    """The 1D factors of the stiffness matrix. A *term* is an entry (a, b), b <= a, of the metric.
+
+    tables: (4, pairs * line), products of two 1D polynomials at the points of an axis. Add 2 to the index for the
+        derivative of the first, and 1 for that of the second.
+    last_table: (pairs * columns,), those that the last axis needs, side by side.
+    kinds: (terms, d), the table that each term uses along each axis.
+    places: entry (i, j) of the matrix is half[places[i] * line + places[j]] plus the same for (j, i).
+    """
+
+    tables: Annotated[np.ndarray, "f8[:, ::1]"]
+    last_table: Annotated[np.ndarray, "f8[::1]"]
+    kinds: Annotated[np.ndarray, "i8[:, ::1]"]
+    places: Annotated[np.ndarray, "i8[::1]"]
 
 
 @cache
@@ -25,22 +44,13 @@ def fit_kernel(dimension: int, degree: int) -> Kernel:
     half = sums + LAST_KINDS * stage
     factor = half + LANES * pairs * slab
 
-    def fit(
-        metric: np.ndarray,
-        tables: np.ndarray,
-        last_table: np.ndarray,
-        kinds: np.ndarray,
-        places: np.ndarray,
-        work: np.ndarray,
-        modes: np.ndarray,
-    ) -> None:
-        """metric: (batches, terms, points * LANES). kinds: (terms, d), the table that each term uses along each axis.
+    def fit(metric: np.ndarray, factors: FitTables, work: np.ndarray, modes: np.ndarray) -> None:
+        """Solve the cells of some batches.
 
-        tables: (4, pairs * line), products of two polynomials or their slopes at the points of an axis.
-        last_table: (pairs * columns,), those that the last axis needs, side by side.
-        places: entry (i, j) of the matrix is half[places[i] * line + places[j]] plus the same for (j, i).
+        metric: (batches, terms, points * LANES), weighted, and with its diagonal halved.
         modes: (batches, unknowns * LANES), the right-hand sides on entry and the solutions on return.
         """
+        tables, last_table, kinds, places = factors
         for batch in range(metric.shape[0]):
             for i in range(sums, half, LANES):
                 store(work, i, zeros())
@@ -84,12 +94,12 @@ def fit_kernel(dimension: int, degree: int) -> Kernel:
                     value = value - load(work, factor + LANES * (j * (j + 1) // 2 + i)) * load(right, LANES * j)
                 store(right, LANES * i, value)
 
-    signature = "void(f8[:, :, ::1], f8[:, ::1], f8[::1], i8[:, ::1], i8[::1], f8[::1], f8[:, ::1])"
+    signature = "void(f8[:, :, ::1], FitTables, f8[::1], f8[:, ::1])"
     return Kernel(fit, signature, f"_{dimension}_{degree}")
 
 
 def _in_lanes(values: np.ndarray) -> np.ndarray:
-    """Turn (cells, n) into (batches, n, LANES). The last cell fills the empty lanes."""
+    """Turn (cells, n) into (batches, n, LANES). The last cell fills the unused lanes."""
     if spare := -len(values) % LANES:
         values = np.concatenate([values, values[-1:].repeat(spare, axis=0)])
     return values.reshape(-1, LANES, values.shape[1]).swapaxes(1, 2)
@@ -108,14 +118,14 @@ class GradientFit:
         size = LANES * line ** (2 * dimension)
         tables = np.array([(one[:, None] * other).reshape(-1, line) for one in bases for other in bases])
         self._kernel = fit_kernel(dimension, degree)
-        self._arguments = (
+        self._tables = FitTables(
             tables.reshape(len(tables), -1).copy(),
             np.hstack(list(tables[[0, 2, 3]])).ravel(),
             np.array([[2 * (a == axis) + (b == axis) for axis in range(dimension)] for a, b in self._terms]),
             LANES * lattice(np.arange(line), dimension)[1:] @ line ** (2 * np.arange(dimension)),
-            aligned_zeros((2 + LAST_KINDS) * size // line + size + size // 2),
         )
-        # Along one axis, the polynomials that are orthonormal, and whose slopes are orthogonal. The constant is first.
+        self._work = aligned_zeros((2 + LAST_KINDS) * size // line + size + size // 2)
+        # For fast diagonalisation: the 1D eigenvectors of the stiffness and mass matrices. The constant is first.
         weights = rule.weights.reshape(-1, line).sum(axis=0)
         scales = np.diag(1 / np.sqrt(bases[0] ** 2 @ weights))
         slopes = (scales @ bases[1])[1:]
@@ -125,15 +135,18 @@ class GradientFit:
         self._eigenvalues = lattice(np.r_[0, stiffness], dimension)[1:].T
 
     def solve_diagonal(self, metric: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Solve far faster for a diagonal metric, (cells, d), that is the same at all points but for the weights."""
+        """Solve by fast diagonalisation, for a metric, (cells, d), that is diagonal and constant in each cell."""
         return (right @ self._eigenvectors / (metric @ self._eigenvalues)) @ self._eigenvectors.T
 
     def solve(self, metric: np.ndarray, right: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """metric: (cells, points, d, d), and the points' weights. right and the result: (cells, (degree + 1)^d - 1)."""
+        """Return the coefficients of p, (cells, (degree + 1)^d - 1), for a `right` of that shape.
+
+        metric: (cells, points, d, d). weights: those of the points.
+        """
         modes = _in_lanes(right).copy()
         terms = np.empty((len(modes), len(self._terms), metric.shape[1], LANES))
         weights = np.broadcast_to(np.reshape(weights, (-1, 1)), terms.shape[2:])
         for term, (a, b) in enumerate(self._terms):
             np.multiply(_in_lanes(metric[..., a, b]), weights / (1 + (a == b)), out=terms[:, term])
-        self._kernel(terms.reshape(*terms.shape[:2], -1), *self._arguments, modes.reshape(len(modes), -1))
+        self._kernel(terms.reshape(*terms.shape[:2], -1), self._tables, self._work, modes.reshape(len(modes), -1))
         return modes.swapaxes(1, 2).reshape(-1, right.shape[1])[: len(right)]

@@ -9,7 +9,8 @@ divergence cancels the spread rate. So a well takes just the streamlines that ca
 """
 
 import numpy as np
-from numba.extending import register_jitable
+
+from parmfmfe.kernels.cache import inlined
 
 # The columns of a particle's whole numbers. CELL is local. DETAIL is a face at a BOUNDARY, and an entry at a WELL.
 # The last three find loops: MARK is the global number of the cell in which CROSSINGS was last a power of 2.
@@ -47,8 +48,6 @@ _BULGE = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -14
 # The rows of the work array that follow the seven slopes.
 STATE, TRIAL, LOWER, UPPER, PLOTTED, _CURVE = range(7, 13)
 WORK_ROWS = _CURVE + 5
-
-inlined = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
 
 
 @inlined

@@ -1,11 +1,8 @@
 """The kernel that moves particles from cell to cell, until they end or enter a cell of another rank."""
 
-import zlib
-from pathlib import Path
-
 import numpy as np
 
-from parmfmfe.kernels.cache import kernel
+from parmfmfe.kernels.cache import inlined, kernel
 from parmfmfe.transport import crossing
 from parmfmfe.transport.crossing import (
     BOUNDARY,
@@ -31,7 +28,6 @@ from parmfmfe.transport.crossing import (
     WELL,
     cross_cell,
     distance,
-    inlined,
     plot,
 )
 
@@ -39,8 +35,6 @@ from parmfmfe.transport.crossing import (
 OPEN, WEAK_SINK, STRONG_SINK, STILL = range(4)
 # A particle is in an eddy after this many returns to one cell.
 MAX_RETURNS = 50
-# Numba notices a change to a kernel's own file only, so the name in its cache carries the state of `crossing` too.
-_CROSSING_VERSION = f"_{zlib.crc32(Path(crossing.__file__).read_bytes()):x}"
 
 
 @inlined
@@ -76,7 +70,7 @@ def _goes_round(particle: np.ndarray, number: int) -> bool:
 @kernel(
     "i8(i8[:, ::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i1[::1], b1[:, ::1], i8[::1],"
     " f8[:, ::1], i4[:, ::1], i4[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])",
-    _CROSSING_VERSION,
+    sources=(crossing,),
 )
 def tracking_kernel(
     particles: np.ndarray,

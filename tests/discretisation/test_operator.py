@@ -30,7 +30,7 @@ def rough_case(shape, order):
 @pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("shape", [(13, 9), (5, 4, 3)])
 def test_kernel_matches_assembled_matrix(any_comm, monkeypatch, shape, order):
-    monkeypatch.setattr(layout, "TILE_SLOTS", 500)  # Many tiles, so that rooms are used again.
+    monkeypatch.setattr(layout, "TILE_DOFS", 500)  # Many tiles, so that buffers are used again.
     system = system_of(rough_case(shape, order), any_comm)
     pressure = np.random.default_rng(any_comm.rank).normal(size=(system.mesh.owned, system.element.pressure_count))
     found = np.empty(pressure.size)
@@ -74,7 +74,7 @@ def test_likenesses_bound_the_spectrum_on_rectangles(order, bound):
 def test_seating_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
     case = {"mesh": mesh, "medium": {"permeability": "1 + x*y"}, "boundary": LEFT_TO_RIGHT}
     seated = system_of(case, any_comm)
-    monkeypatch.setattr(batching, "WORTHWHILE", 2)
+    monkeypatch.setattr(batching, "MIN_SHARE_IN_LANE", 2)
     plain = system_of(case, any_comm)
     pressure = np.random.default_rng(0).normal(size=(plain.mesh.owned, plain.element.pressure_count))
     found, expected = (each.operator.velocity(pressure, each.forcing().load) for each in (seated, plain))
