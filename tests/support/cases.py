@@ -40,6 +40,15 @@ def rough_grid(shape, seed=0, roughness=0.2):
     return (steps + moves) / shape, firsts[:, None] + corners
 
 
+def turned_cells(shape, random):
+    """Return the vertices of a box's cells, each with its axes permuted and reversed at random."""
+    dimension, cells = len(shape), rough_grid(shape)[1]
+    for cell in cells:
+        corners = cell.reshape((2,) * dimension).transpose(random.permutation(dimension))
+        cell[:] = np.flip(corners, np.flatnonzero(random.random(dimension) < 0.5)).flatten()
+    return cells
+
+
 def as_meshio(points, cells):
     return meshio.Mesh(points, [("quad" if cells.shape[1] == 4 else "hexahedron", cells[:, RING[: cells.shape[1]]])])
 
