@@ -1,4 +1,4 @@
-"""Uniform refinement of a mesh in slices."""
+"""Uniform refinement of a distributed mesh, before it is partitioned."""
 
 from dataclasses import replace
 

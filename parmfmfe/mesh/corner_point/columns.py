@@ -21,7 +21,7 @@ class Columns:
     index: the cell's i-fastest index in the full grid.
     levels: (..., 8): depth times `direction`, which grows with k.
     solid: active, with a volume.
-    bridge: no volume, between two solid cells that touch. It stays, so that the mesh conforms once it is padded.
+    bridge: pinched out, between two solid cells that touch. It is kept and padded, so that the mesh conforms.
     linked: the cell's first four corners are the last four of the cell before it.
     broken: active like the solid cell before it, but a gap or an overlap parts them.
     before, after: the nearest solid layer at or before, and at or after, this one; -1 where there is none.

@@ -1,4 +1,4 @@
-"""Straighten the shallow dents that grid builders leave in columns beside faults."""
+"""Mend the slightly non-convex columns (dents) that grid builders leave beside faults."""
 
 import numpy as np
 

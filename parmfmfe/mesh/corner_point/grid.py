@@ -65,7 +65,7 @@ def neighbours(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def join(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Number the groups that `count` items fall into when each of `first` is tied to its `second`. Returns (count,)."""
+    """Label the connected components, (count,), of the graph whose edges join each of `first` to its `second`."""
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
