@@ -72,12 +72,12 @@ def jacobians(corners: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def area_elements(jacobian: np.ndarray, face: int) -> np.ndarray:
-    """Return the area of a face per area of the reference face, from Jacobians at points on it."""
+    """Return the surface Jacobian of a face, its area per reference area, from DF at points on it."""
     return np.sqrt(squared_lengths(adjugates(jacobian)[..., face // 2, :]))
 
 
 def determinants_at_centres(corners: np.ndarray) -> np.ndarray:
-    """Return J at the centre of each cell. Its sign is the cell's handedness."""
+    """Return the Jacobian determinant J at the centre of each cell. Its sign is the cell's orientation."""
     return determinants(jacobians(corners, np.full((1, corners.shape[-1]), 0.5)))[:, 0]
 
 

@@ -55,7 +55,7 @@ def determinants(matrices: np.ndarray) -> np.ndarray:
 
 
 def adjugates(matrices: np.ndarray) -> np.ndarray:
-    """Return each inverse times its determinant."""
+    """Return the adjugate of each matrix: its inverse times its determinant."""
     result = empty_stack(matrices.shape[:-2], *matrices.shape[-2:])
     for i, j in np.ndindex(matrices.shape[-2:]):
         result[..., j, i] = _cofactor(matrices, i, j)

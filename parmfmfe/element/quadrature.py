@@ -9,7 +9,10 @@ from numpy.polynomial import legendre
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """line: (n,), the points along one axis. points: (n^d, d). weights: (n^d,), which add up to 1."""
+    """A quadrature rule with n points along each axis.
+
+    line: (n,), the points along one axis. points: (n^d, d). weights: (n^d,), which add up to 1.
+    """
 
     line: np.ndarray
     points: np.ndarray
@@ -53,7 +56,7 @@ def trapezoid(intervals: int, dimension: int) -> Rule:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """The rules for what the method leaves open: data and error norms."""
+    """The quadrature rules that the method does not prescribe: for sources, boundary data and error norms."""
 
     source: Rule
     boundary: Rule

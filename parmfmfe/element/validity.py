@@ -1,4 +1,4 @@
-"""Whether the map of a cell can be inverted."""
+"""Checking that the Jacobian determinant keeps its sign in a cell, so that the cell map can be inverted."""
 
 from functools import cache
 
