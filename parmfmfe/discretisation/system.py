@@ -9,7 +9,6 @@ from parmfmfe.discretisation.blocks import BlockBuilder
 from parmfmfe.discretisation.couplings.wells import Wells
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.discretisation.operator import PressureOperator
-from parmfmfe.discretisation.subgrid import SubgridBuilder
 from parmfmfe.element.element import CellVectors
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import Rule, choose_rules, gauss
@@ -20,6 +19,7 @@ from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.model.parts import find_parts
 from parmfmfe.model.rock import Rock
 from parmfmfe.model.wells.completion import complete_wells
+from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
 
 # Prescribed potentials that differ by less than this share of their terms are the same but for round-off.
 LEVEL = 8 * np.finfo(float).eps

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from parmfmfe.discretisation.assembled import SparseRows
-from parmfmfe.solvers.linear import Apply, Monitor
+from parmfmfe.solvers.backends import Apply, Monitor
 from parmfmfe.solvers.preconditioners.two_level import Smoother
 
 _COARSEST = 100  # unknowns

@@ -17,8 +17,8 @@ from parmfmfe.limits import MAX_ITERATIONS
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers import petsc
+from parmfmfe.solvers.backends import LinearSolver
 from parmfmfe.solvers.closed import ClosedParts
-from parmfmfe.solvers.linear import LinearSolver
 from parmfmfe.solvers.preconditioners.choice import choose_strategy, make_solver
 
 EPSILON = float(np.finfo(float).eps)

@@ -10,7 +10,7 @@ from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.parallel.launch import start_petsc
-from parmfmfe.solvers.linear import Apply, Monitor
+from parmfmfe.solvers.backends import Apply, Monitor
 from parmfmfe.solvers.preconditioners.two_level import Smoother
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.

@@ -9,7 +9,7 @@ from parmfmfe.discretisation.system import DarcySystem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
-from parmfmfe.solvers.linear import Apply, LinearSolver
+from parmfmfe.solvers.backends import Apply, LinearSolver
 from parmfmfe.solvers.preconditioners.full_subgrid import full_subgrid_rows
 from parmfmfe.solvers.preconditioners.pinched import RebasedSolver, edge_basis
 from parmfmfe.solvers.preconditioners.two_level import Smoother

@@ -14,7 +14,7 @@ from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.polynomials import kronecker, lagrange_line
 from parmfmfe.element.quadrature import gauss, lobatto
 from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.solvers.linear import Apply, LinearSolver, Monitor
+from parmfmfe.solvers.backends import Apply, LinearSolver, Monitor
 
 # A cell pinches out when an edge is under this share of another along the same axis. Above it, the change costs more
 # iterations than it saves.
