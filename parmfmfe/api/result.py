@@ -54,7 +54,7 @@ class Result:
         write_outcome(Path(folder), self._outcome)
 
     def _sample(self, points: ArrayLike) -> np.ndarray:
-        mesh = self._outcome.solution.system.mesh
+        mesh = self._outcome.solution.problem.mesh
         with mesh.comm.together():
             given = _as_points(points, mesh.dimension)
         everyone = own = given.reshape(-1, mesh.dimension)

@@ -9,7 +9,7 @@ from parmfmfe.api.reuse import grid_for
 from parmfmfe.case.load import load_case
 from parmfmfe.parallel.borrowed import borrow
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_system
+from parmfmfe.studies.preparation import build_problem
 from parmfmfe.studies.run import run_case
 
 
@@ -27,6 +27,6 @@ def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) ->
     ranks = borrow(comm)
     with ranks.together():
         loaded = load_case(case)
-    outcome = run_case(build_system(grid_for(ranks, loaded, progress), loaded, progress), progress)
+    outcome = run_case(build_problem(grid_for(ranks, loaded, progress), loaded, progress), progress)
     outcome.finish(progress)
     return Result(outcome)

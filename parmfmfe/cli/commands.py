@@ -22,16 +22,16 @@ COMPILED_ORDERS = (1, 2, 3, 4)
 
 def _solve(job: Job) -> None:
     from parmfmfe.output.outcome import write_outcome
-    from parmfmfe.studies.preparation import build_grid, build_system
+    from parmfmfe.studies.preparation import build_grid, build_problem
     from parmfmfe.studies.run import run_case
 
     case, terminal = job.case, job.terminal
     if job.arguments.resume and case.time is None:
         raise ParmfmfeError(f"{case.label}: the case has no [time], so it has no checkpoint. Leave out --resume.")
     folder = job.output_folder()
-    system = build_system(build_grid(job.comm, case, terminal), case, terminal)
+    problem = build_problem(build_grid(job.comm, case, terminal), case, terminal)
     try:
-        outcome = run_case(system, terminal, folder, job.arguments.resume)
+        outcome = run_case(problem, terminal, folder, job.arguments.resume)
     except NotConvergedError as error:
         if job.arguments.json:
             job.report({"format_version": SUMMARY_FORMAT, "solver": error.solver}, "")

@@ -9,12 +9,14 @@ from parmfmfe.discretisation.sweep import sweep_kernel
 from parmfmfe.element.element import Element, make_element
 from parmfmfe.kernels.cache import Kernel
 from parmfmfe.kernels.union_find import join_kernel
-from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.mesh.topology import Topology, find_topology
+from parmfmfe.mesh.distributed import Mesh, mesh_topology
+from parmfmfe.mesh.topology import Topology
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A distributed mesh with its element, its topology and the memory layout of its node blocks."""
+
     mesh: Mesh
     element: Element
     topology: Topology
@@ -22,8 +24,9 @@ class Grid:
 
 
 def make_grid(mesh: Mesh, order: int) -> Grid:
+    """Match up the cells of a mesh and plan its node blocks. Collective."""
     element = make_element(order, mesh.dimension)
-    topology = find_topology(mesh.cells.vertices)
+    topology = mesh_topology(mesh)
     return Grid(mesh, element, topology, plan_layout(element, topology, visiting_order(mesh, topology.neighbours)))
 
 

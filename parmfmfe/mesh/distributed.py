@@ -6,6 +6,7 @@ import numpy as np
 
 from parmfmfe.mesh.partition import partition
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
+from parmfmfe.mesh.topology import FaceKind, Topology, find_topology
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, holder_of
 from parmfmfe.parallel.halo import Halo
@@ -78,6 +79,14 @@ def distribute(comm: Communicator, mesh: MeshSlice) -> Mesh:
     return Mesh(comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, mesh.cell_data, mesh.rock)
 
 
+def mesh_topology(mesh: Mesh) -> Topology:
+    """Match up the local cells, and tell the kind of every face. A ghost's owner knows best. Collective."""
+    topology = find_topology(mesh.cells.vertices)
+    kinds = topology.kinds[: mesh.owned]
+    kinds[(kinds == FaceKind.OUTER) & (mesh.cells.face_tags[: mesh.owned] == WALL)] = FaceKind.WALL
+    return replace(topology, kinds=mesh.halo.extend(kinds))
+
+
 def in_slices(mesh: Mesh, cells: Cells) -> MeshSlice:
     """Return some of the owned `cells` to slices, renumbered without gaps in their old order. Collective."""
     comm = mesh.comm
@@ -87,8 +96,10 @@ def in_slices(mesh: Mesh, cells: Cells) -> MeshSlice:
     return MeshSlice(mesh.catalogue, replace(cells, number=number), mesh.cell_data, mesh.rock)
 
 
-def keep_cells(mesh: Mesh, neighbours: np.ndarray, kept: np.ndarray) -> Mesh:
+def keep_cells(mesh: Mesh, topology: Topology, kept: np.ndarray) -> Mesh:
     """Return the mesh of the `kept` cells, (local cells,), with walls where the others were. Collective."""
-    exposed = (neighbours >= 0) & ~kept[neighbours // neighbours.shape[1]]
-    cells = replace(mesh.cells, face_tags=np.where(exposed, np.int32(WALL), mesh.cells.face_tags))
-    return distribute(mesh.comm, in_slices(mesh, cells.take(np.flatnonzero(kept[: mesh.owned]))))
+    owned = slice(mesh.owned)
+    cells = mesh.cells.take(owned)
+    exposed = topology.is_shared(owned) & ~kept[topology.cells_across(owned)]
+    cells = replace(cells, face_tags=np.where(exposed, np.int32(WALL), cells.face_tags))
+    return distribute(mesh.comm, in_slices(mesh, cells.take(np.flatnonzero(kept[owned]))))

@@ -1,6 +1,7 @@
 """How the cells on one rank meet: shared vertices, edges and faces, and the Lobatto nodes on them."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 
 import numpy as np
@@ -9,19 +10,38 @@ from parmfmfe.element.geometry import corner_points, face_corners
 from parmfmfe.element.quadrature import lattice
 
 
+class FaceKind(IntEnum):
+    """What lies beyond a face of a cell."""
+
+    SHARED = 0  # A cell with the same face, and so the same normal velocity DOFs.
+    OUTER = 1  # The outside of the domain.
+    WALL = 2  # Nothing that flow can enter, inside the domain: a sealed fault, or a cell that was left out.
+    OVERLAPPING = 3  # Faces of other cells that touch this one without matching it.
+
+
 @dataclass(frozen=True, eq=False)
 class Topology:
     """Local numbers of the parts of each cell, from 0 without gaps.
 
     vertices: (cells, 2^d). edges: (cells, 12), empty in 2D. faces: (cells, 2d).
-    neighbours: (cells, 2d), the other side of each face as 2d * cell + face, or -1 if no local cell is there.
-        That is the truth for every face that has a vertex of an owned cell.
+    kinds: (cells, 2d), int8, the `FaceKind` of each face.
+    neighbours: (cells, 2d), the other side of each shared face as 2d * cell + face. It is -1 at every other face,
+        and at those faces of ghosts whose other side is not on this rank.
     """
 
     vertices: np.ndarray
     edges: np.ndarray
     faces: np.ndarray
+    kinds: np.ndarray
     neighbours: np.ndarray
+
+    def is_shared(self, cells: np.ndarray | slice) -> np.ndarray:
+        """Mark the shared faces of some cells, (cells, 2d)."""
+        return self.kinds[cells] == FaceKind.SHARED
+
+    def cells_across(self, cells: np.ndarray | slice) -> np.ndarray:
+        """Return the cell across each face of some owned cells, (cells, 2d). It is -1 where a face is not shared."""
+        return self.neighbours[cells] // np.int32(self.neighbours.shape[1])
 
 
 @cache
@@ -47,7 +67,7 @@ def _hexahedron_face_keys(edges: np.ndarray) -> np.ndarray:
 
 
 def find_topology(global_vertices: np.ndarray) -> Topology:
-    """Match up cells, given as (cells, 2^d) vertex numbers."""
+    """Match up cells, given as (cells, 2^d) vertex numbers. A face without a partner among them counts as outer."""
     vertices = _number(global_vertices)
     planar = vertices.shape[1] == 4
     ends = face_corners(2) if planar else _edge_corners()
@@ -58,7 +78,8 @@ def find_topology(global_vertices: np.ndarray) -> Topology:
     sides, flat = np.arange(faces.size), faces.ravel()
     others = np.bincount(flat, sides)[flat].astype(np.int64) - sides
     neighbours = np.where(np.bincount(flat)[flat] == 2, others, -1).astype(np.int32).reshape(faces.shape)
-    return Topology(vertices, edges[:, :0] if planar else edges, faces, neighbours)
+    kinds = np.where(neighbours < 0, np.int8(FaceKind.OUTER), np.int8(FaceKind.SHARED))
+    return Topology(vertices, edges[:, :0] if planar else edges, faces, kinds, neighbours)
 
 
 def _oriented_steps(ends: np.ndarray, inner: int) -> np.ndarray:

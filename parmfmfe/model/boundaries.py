@@ -1,4 +1,4 @@
-"""Boundary conditions: what they add to the node blocks, and the loads that they bring."""
+"""Dirichlet, Neumann and Robin conditions: what they add to the node blocks, and to the right-hand side."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,14 +13,18 @@ from parmfmfe.element.matrices import transform
 from parmfmfe.element.quadrature import Rule
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
-from parmfmfe.model.fields import Piece
+from parmfmfe.model.fields import Fields, Piece
 from parmfmfe.model.outer_faces import OuterFaces, face_vertices
 from parmfmfe.model.rock import Rock
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """One condition, on some positions among the outer faces. With neither pressure nor flux they are closed."""
+    """One condition, on some positions among the outer faces.
+
+    A pressure alone is Dirichlet's, a flux Neumann's, and a pressure with a conductance Robin's:
+    u.n = conductance (p - pressure). With none of them the faces are closed.
+    """
 
     members: np.ndarray
     pressure: Piece | None = None
@@ -37,10 +41,13 @@ class FaceValues:
     values: np.ndarray
 
 
-def _find_conditions(
-    rock: Rock, outer: OuterFaces, boundaries: tuple[Boundary, ...], elsewhere: Piece | None
+def bind_conditions(
+    fields: Fields, outer: OuterFaces, boundaries: tuple[Boundary, ...], elsewhere: Piece | None
 ) -> list[Condition]:
-    """Bind each boundary's data. The last condition is for the faces that none selects. Collective."""
+    """Bind each boundary's data to its faces, and refuse a face that has two conditions. Collective.
+
+    elsewhere: the pressure on the faces that no boundary selects, which are closed if it is None.
+    """
     taken = np.full(len(outer.cells), -1)
     conditions = []
     for number, boundary in enumerate(boundaries):
@@ -48,30 +55,32 @@ def _find_conditions(
         if all(field is None for field in data):
             continue
         members = outer.named[boundary.name]
-        with rock.mesh.comm.together():
+        with fields.mesh.comm.together():
             if len(clashes := members[taken[members] >= 0][:1]):
-                centre = face_vertices(rock.mesh, outer.cells[clashes], outer.faces[clashes]).mean(axis=(0, 1))
+                centre = face_vertices(fields.mesh, outer.cells[clashes], outer.faces[clashes]).mean(axis=(0, 1))
                 raise ParmfmfeError(
                     f"{boundary.place}: the face at {describe_point(centre)} already has a condition, from boundary "
                     f'"{boundaries[taken[clashes[0]]].name}". Narrow one of the two with a `where`.'
                 )
         taken[members] = number
-        conditions.append(Condition(members, *(None if field is None else rock.fields.bind(field) for field in data)))
+        conditions.append(Condition(members, *(None if field is None else fields.bind(field) for field in data)))
     return [*conditions, Condition(np.flatnonzero(taken < 0), pressure=elsewhere)]
 
 
+@dataclass(frozen=True, eq=False)
 class Boundaries:
-    """The conditions on all outer faces. Making it is collective; its methods are not.
+    """The conditions on all outer faces. No method is collective.
 
-    elsewhere: the pressure on faces without a condition, which are closed if it is None.
+    rule: integrates their data over a face. thickness, weight: as in `Rock`.
     """
 
-    def __init__(self, rock: Rock, element: Element, rule: Rule, outer: OuterFaces, elsewhere: Piece | None) -> None:
-        self.rock = rock
-        self.element = element
-        self.rule = rule
-        self.outer = outer
-        self.conditions = _find_conditions(rock, outer, rock.case.boundaries, elsewhere)
+    fields: Fields
+    element: Element
+    rule: Rule
+    outer: OuterFaces
+    conditions: list[Condition]
+    thickness: float
+    weight: np.ndarray
 
     @property
     def depends_on_time(self) -> bool:
@@ -87,14 +96,14 @@ class Boundaries:
                 yield chosen[chunk], face
 
     def _sample(self, piece: Piece, cells: np.ndarray, points: np.ndarray, time: float) -> np.ndarray:
-        values = self.rock.fields.sample(piece, cells, points, time, inside=False)[..., 0]
+        values = self.fields.sample(piece, cells, points, time, inside=False)[..., 0]
         return np.broadcast_to(values, (len(cells), len(points)))
 
     def _areas(self, cells: np.ndarray, face: int, points: np.ndarray) -> np.ndarray:
-        return self.rock.thickness * area_elements(jacobians(self.rock.mesh.cells.corners[cells], points), face)
+        return self.thickness * area_elements(jacobians(self.fields.mesh.cells.corners[cells], points), face)
 
     def resistances(self) -> Iterator[FaceValues]:
-        """Yield the resistance at the nodes of every outer face: 0 for a pressure, infinite for a flux."""
+        """Yield what each outer face adds to its nodes' resistance: 0 if Dirichlet, infinity if Neumann or closed."""
         for condition in self.conditions:
             for cells, face in self._groups(condition):
                 points = self.element.lobatto.points[self.element.face_nodes[face]]
@@ -102,28 +111,35 @@ class Boundaries:
                     value = np.inf if condition.pressure is None else 0.0
                     yield FaceValues(cells, face, np.broadcast_to(value, (len(cells), len(points))))
                     continue
-                conductance = self.rock.fields.sample(condition.conductance, cells, points)[..., 0]
+                conductance = self.fields.sample(condition.conductance, cells, points)[..., 0]
                 if (conductance < 0).any():
-                    cell = self.rock.mesh.describe_cell(cells[conductance.min(axis=1).argmin()])
+                    cell = self.fields.mesh.describe_cell(cells[conductance.min(axis=1).argmin()])
                     raise ParmfmfeError(f"{condition.conductance.place}: it is negative at {cell}. Use 0 or more.")
                 with np.errstate(divide="ignore"):
                     yield FaceValues(cells, face, 1 / np.abs(conductance * self._areas(cells, face, points)))
 
     def potentials(self, time: float) -> list[FaceValues]:
-        """Return the prescribed p - weight . x at the points of the boundary rule."""
+        """Return p - weight . x of the Dirichlet and Robin conditions, at the points of `rule`."""
+        return self._potentials(self.conditions, time, self.rule)
+
+    def dirichlet_potentials(self, time: float, rule: Rule) -> list[FaceValues]:
+        """Return p - weight . x of the Dirichlet conditions alone, at the points of any rule for a face."""
+        return self._potentials([each for each in self.conditions if each.conductance is None], time, rule)
+
+    def _potentials(self, conditions: list[Condition], time: float, rule: Rule) -> list[FaceValues]:
         found = []
-        for condition in self.conditions:
+        for condition in conditions:
             for cells, face in self._groups(condition) if condition.pressure else ():
                 assert condition.pressure is not None
-                points = points_on_face(face, self.rule.points)
+                points = points_on_face(face, rule.points)
                 values = self._sample(condition.pressure, cells, points, time)
-                if self.rock.weight.any():
-                    values = values - positions(self.rock.mesh.cells.corners[cells], points) @ self.rock.weight
+                if self.weight.any():
+                    values = values - positions(self.fields.mesh.cells.corners[cells], points) @ self.weight
                 found.append(FaceValues(cells, face, values))
         return found
 
-    def _outflows(self, time: float) -> list[FaceValues]:
-        """Return the prescribed flow per area of the reference face, at the points of the boundary rule."""
+    def prescribed_velocity(self, time: float) -> CellVectors:
+        """Return u_N, the velocity that has the Neumann data in its boundary DOFs and zero in all others."""
         found = []
         for condition in self.conditions:
             for cells, face in self._groups(condition) if condition.flux else ():
@@ -131,32 +147,29 @@ class Boundaries:
                 points = points_on_face(face, self.rule.points)
                 values = self._sample(condition.flux, cells, points, time) * self._areas(cells, face, points)
                 found.append(FaceValues(cells, face, values))
-        return found
+        cells = _cells_of(found)
+        return CellVectors(cells, self._project(found, cells))
 
     def _project(self, data: list[FaceValues], cells: np.ndarray) -> np.ndarray:
-        """Project outward face data on degree k-1, and put it in the slots of the sorted `cells`."""
+        """Project outward face data on degree k-1, and put it in the normal velocity DOFs of the sorted `cells`."""
         projection = self.element.face_projection(self.rule)
-        slots = np.zeros((len(cells), *self.element.outward.shape))
+        values = np.zeros((len(cells), *self.element.outward.shape))
         for each in data:
             rows = np.searchsorted(cells, each.cells)[:, None]
-            slots[rows, each.face // 2, self.element.face_nodes[each.face]] = each.values @ projection.T
-        return slots * self.element.outward
+            values[rows, each.face // 2, self.element.face_nodes[each.face]] = each.values @ projection.T
+        return values * self.element.outward
 
-    def loads(self, potentials: list[FaceValues], time: float) -> tuple[CellVectors, CellVectors]:
-        """Return the load -<g, v.n> - A u_N of the velocity equation, and the prescribed velocity u_N."""
+    def load(self, rock: Rock, potentials: list[FaceValues], prescribed: CellVectors) -> CellVectors:
+        """Return -<g, v.n> - A u_N, the right-hand side of the velocity equation, for `potentials` g."""
         element = self.element
-        outflows = self._outflows(time)
-        cells = _cells_of(potentials + outflows)
+        cells = np.union1d(_cells_of(potentials), prescribed.cells)
         weights = element.lobatto.weights
         load = self._project(potentials, cells) * (-weights * element.order * (element.order + 1))  # Face weights.
-
-        flux_cells = _cells_of(outflows)
-        prescribed = self._project(outflows, flux_cells)
-        for chunk in chunks(len(flux_cells), element.node_count):
-            resistance = self.rock.resistance(flux_cells[chunk], element.lobatto.points)
-            drag = transform(resistance, prescribed[chunk].swapaxes(1, 2)).swapaxes(1, 2)
-            load[np.searchsorted(cells, flux_cells[chunk])] -= weights * drag
-        return CellVectors(cells, load), CellVectors(flux_cells, prescribed)
+        for chunk in chunks(len(prescribed.cells), element.node_count):
+            resistance = rock.resistance(prescribed.cells[chunk], element.lobatto.points)
+            product = transform(resistance, prescribed.values[chunk].swapaxes(1, 2)).swapaxes(1, 2)
+            load[np.searchsorted(cells, prescribed.cells[chunk])] -= weights * product
+        return CellVectors(cells, load)
 
 
 def _cells_of(data: list[FaceValues]) -> np.ndarray:

@@ -2,31 +2,33 @@
 
 import numpy as np
 
-from parmfmfe.case.model import Formula
-from parmfmfe.discretisation.grid import Grid, make_grid
+from parmfmfe.case.model import Case, Formula
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.distributed import keep_cells
+from parmfmfe.mesh.distributed import Mesh, keep_cells
+from parmfmfe.mesh.topology import Topology
 from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 
 
-def without_dead_cells(grid: Grid, rock: Rock, progress: Progress) -> Grid:
-    """Return the grid of the cells that carry flow, which is `grid` itself if all do. Collective."""
-    mesh, is_dead = grid.mesh, rock.largest == 0
+def without_dead_cells(rock: Rock, topology: Topology, case: Case, progress: Progress) -> Mesh:
+    """Return the mesh of the cells that carry flow, which is the rock's own mesh if all do. Collective."""
+    mesh, is_dead = rock.mesh, rock.largest == 0
     count = mesh.comm.sum(int(is_dead[: mesh.owned].sum()))
     if not count:
-        return grid
+        return mesh
     if count == mesh.global_count:
-        raise ParmfmfeError(f"{rock.case.label}: the {rock.word} is zero in every cell. Give some a positive one.")
+        raise ParmfmfeError(f"{case.label}: the {rock.word} is zero in every cell. Give some a positive one.")
     progress.note(f"The {rock.word} is zero in {count:,} of the cells. They carry no flow, and are left out.")
-    _warn_of_lost_conditions(grid, rock, is_dead, progress)
-    return make_grid(keep_cells(mesh, grid.topology.neighbours, ~is_dead), grid.element.order)
+    _warn_of_lost_conditions(rock, topology, case, is_dead, progress)
+    return keep_cells(mesh, topology, ~is_dead)
 
 
-def _warn_of_lost_conditions(grid: Grid, rock: Rock, is_dead: np.ndarray, progress: Progress) -> None:
-    comm, case = grid.mesh.comm, rock.case
-    outer = find_outer_faces(rock.fields, grid.topology, case.boundaries)
+def _warn_of_lost_conditions(
+    rock: Rock, topology: Topology, case: Case, is_dead: np.ndarray, progress: Progress
+) -> None:
+    comm = rock.mesh.comm
+    outer = find_outer_faces(rock.fields, topology, case.boundaries)
     for boundary in case.boundaries:
         is_lost = is_dead[outer.cells[outer.named[boundary.name]]]
         is_zero = isinstance(boundary.flux, Formula) and boundary.flux.expression.constant == 0
@@ -39,7 +41,7 @@ def _warn_of_lost_conditions(grid: Grid, rock: Rock, is_dead: np.ndarray, progre
                 f'Boundary "{boundary.name}" lies partly on cells of zero {rock.word}. Its flux there is lost.'
             )
     with comm.together():
-        cells, centre = np.flatnonzero(is_dead), np.full((1, grid.mesh.dimension), 0.5)
+        cells, centre = np.flatnonzero(is_dead), np.full((1, rock.mesh.dimension), 0.5)
         time = case.time.end if case.time else 0.0
         has_source = len(cells) and rock.fields.sample_pieces(rock.source, cells, centre, time).any()
     if comm.any(has_source):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.case.model import Boundary
+from parmfmfe.element.element import Element
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.mesh.slices import WALL
-from parmfmfe.mesh.topology import Topology
+from parmfmfe.mesh.topology import FaceKind, Topology
 from parmfmfe.model.fields import Fields
 from parmfmfe.model.regions import find_name
 from parmfmfe.text import suggest
@@ -21,7 +21,7 @@ IN_PLANE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class OuterFaces:
-    """The faces of local cells, ghosts included, that have no neighbour anywhere.
+    """The faces of local cells, ghosts included, on which a boundary condition may hold: outer faces and walls.
 
     cells, faces: (n,), a local cell and which of its faces.
     named: name -> positions in those two arrays, for every name of the mesh and of the case.
@@ -31,6 +31,13 @@ class OuterFaces:
     faces: np.ndarray
     named: dict[str, np.ndarray]
     warnings: tuple[str, ...]
+
+    def outflows(self, element: Element, velocity: np.ndarray) -> np.ndarray:
+        """Return the flow out through the faces of owned cells, which come first. velocity: (owned, d, nodes)."""
+        count = np.searchsorted(self.cells, len(velocity))
+        cells, faces = self.cells[:count], self.faces[:count]
+        normal = velocity[cells[:, None], faces[:, None] // 2, element.face_nodes[faces]]
+        return (2 * (faces % 2) - 1) * (normal @ element.face_weights)
 
 
 def face_vertices(mesh: Mesh, cells: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -62,9 +69,9 @@ def find_outer_faces(
     """List the outer faces and resolve every name. A `where` narrows a name that the mesh has too. Collective."""
     mesh = fields.mesh
     groups = mesh.catalogue.boundaries
-    is_outer = mesh.halo.extend(topology.neighbours[: mesh.owned] < 0)
+    is_outer = (topology.kinds == FaceKind.OUTER) | (topology.kinds == FaceKind.WALL)
     cells, faces = np.nonzero(is_outer)
-    tags = mesh.cells.face_tags[cells, faces]
+    tags, is_outside = mesh.cells.face_tags[cells, faces], topology.kinds[cells, faces] == FaceKind.OUTER
     named = {name: np.flatnonzero(np.isin(tags, members)) for name, members in groups.items()}
     sides = SIDES[: 2 * mesh.dimension]
     warnings = []
@@ -76,9 +83,9 @@ def find_outer_faces(
             if mesh.comm.any((in_group & ~is_outer[: mesh.owned]).any()):
                 warnings.append(f'Boundary "{name}" has faces inside the mesh. Its condition holds on outer ones only.')
         elif name is not None:
-            selected = in_bounding_plane(mesh, cells, faces, sides.index(name)) & (tags != WALL)
+            selected = in_bounding_plane(mesh, cells, faces, sides.index(name)) & is_outside
         elif boundary.where is not None:
-            selected = tags != WALL
+            selected = is_outside.copy()
         else:
             raise ParmfmfeError(
                 f'{boundary.place}: {mesh.catalogue.label} has no boundary "{boundary.name}".'

@@ -45,7 +45,6 @@ class Rock:
 
     def __init__(self, mesh: Mesh, case: Case) -> None:
         self.mesh = mesh
-        self.case = case
         self.label = case.label
         self.fields = fields = Fields(mesh)
         self.regions = regions = Regions(fields, case)

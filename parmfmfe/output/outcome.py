@@ -37,12 +37,12 @@ class Outcome:
 
     def finish(self, progress: Progress) -> None:
         """Add the notes, times and memory to the summary. Collective."""
-        self.summary.update(closing_entries(self.solution.system.comm, progress))
+        self.summary.update(closing_entries(self.solution.problem.comm, progress))
 
 
 def rock_data(solution: Solution) -> dict[str, np.ndarray]:
     """Return the diagonal of the permeability at each owned cell's centre, and the cell's row in a field."""
-    rock, mesh = solution.system.rock, solution.system.mesh
+    rock, mesh = solution.problem.rock, solution.problem.mesh
     diagonals = np.empty((mesh.owned, mesh.dimension))
     for chunk in chunks(mesh.owned, 1):
         diagonals[chunk] = np.einsum("cii->ci", rock.permeability_at(chunk, np.full((1, mesh.dimension), 0.5))[:, 0])
@@ -52,10 +52,10 @@ def rock_data(solution: Solution) -> dict[str, np.ndarray]:
 def _write_fields(path: Path, outcome: Outcome) -> None:
     from parmfmfe.output.vtkhdf import write_vtkhdf
 
-    solution, system = outcome.solution, outcome.solution.system
-    fields = {system.rock.case.pressure_word: solution.pressure, "velocity": solution.velocity, **outcome.point_data}
+    solution, problem = outcome.solution, outcome.solution.problem
+    fields = {problem.case.pressure_word: solution.pressure, "velocity": solution.velocity, **outcome.point_data}
     cell_data = rock_data(solution) | outcome.cell_data
-    write_vtkhdf(path, system.mesh, system.element.order, fields, cell_data, {"order": system.element.order})
+    write_vtkhdf(path, problem.mesh, problem.element.order, fields, cell_data, {"order": problem.element.order})
 
 
 def _case_file_name(folder: Path) -> str:
@@ -69,15 +69,15 @@ def _case_file_name(folder: Path) -> str:
 
 def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = None) -> None:
     """Write all of a run's files, or none. With `progress`, the summary is finished just before it. Collective."""
-    system = outcome.solution.system
+    problem = outcome.solution.problem
     files = dict(outcome.files)
-    if system.rock.case.output.fields:
+    if problem.case.output.fields:
         files.setdefault("solution.vtkhdf", lambda path: _write_fields(path, outcome))
-    with publishing(system.comm, folder) as pending:
+    with publishing(problem.comm, folder) as pending:
         for name, write in files.items():
             write(pending.path(name))
-        name = system.comm.broadcast(_case_file_name(folder))
-        pending.write_text(name, _CASE_HEADING + case_as_toml(system.rock.case))
+        name = problem.comm.broadcast(_case_file_name(folder))
+        pending.write_text(name, _CASE_HEADING + case_as_toml(problem.case))
         outcome.summary["files"] = [*files, name]
         if progress:
             outcome.finish(progress)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output import vtkhdf
 from parmfmfe.parallel.files import staging, writing
@@ -33,12 +33,12 @@ class Series:
     parts: the names of the finished parts, in order of time. times: those of all fields in them or in the open one.
     """
 
-    def __init__(self, system: DarcySystem, folder: Path) -> None:
-        self.system, self.comm = system, system.comm
+    def __init__(self, problem: Problem, folder: Path) -> None:
+        self.problem, self.comm = problem, problem.comm
         self.result, self.folder = folder / "solution.vtkhdf", folder / "checkpoint.parts"
         self.parts: list[str] = []
         self.times: list[float] = []
-        self._names = (system.rock.case.pressure_word, "velocity")
+        self._names = (problem.case.pressure_word, "velocity")
         self._open, self._part_times = ExitStack(), list[float]()
         self._file: SharedFile | None = None
 
@@ -68,7 +68,7 @@ class Series:
             name = self.comm.broadcast(f"fields-{len(self.parts):06d}-{secrets.token_hex(6)}.h5")
             self._file = self._open.enter_context(shared_file(self.comm, stage.path(name)))
             self._file.set_attributes("/", {"format": PART_FORMAT, "format_version": PART_FORMAT_VERSION})
-        mesh, degree = self.system.mesh, self.system.element.order
+        mesh, degree = self.problem.mesh, self.problem.element.order
         for name, field in zip(self._names, (solution.pressure, solution.velocity), strict=True):
             vtkhdf.write_point_field(self._file, f"{name}/{len(self._part_times)}", mesh, degree, field)
         self._part_times.append(time)
@@ -111,7 +111,7 @@ class Series:
         self, path: Path, point_data: Mapping[str, vtkhdf.PointField], cell_data: Mapping[str, np.ndarray]
     ) -> None:
         """Write the whole series. The mesh and the given data are stored once, for all steps."""
-        mesh, degree = self.system.mesh, self.system.element.order
+        mesh, degree = self.problem.mesh, self.problem.element.order
         points = mesh.global_count * (degree + 1) ** mesh.dimension
         with shared_file(self.comm, path) as file:
             vtkhdf.write_grid(file, mesh, degree, {"order": degree, "last_part": self.parts[-1]})

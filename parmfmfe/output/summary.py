@@ -5,7 +5,7 @@ from typing import Any
 
 from parmfmfe.case.report_units import report_units
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import cell_volumes
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.output.versions import library_versions
@@ -23,20 +23,18 @@ def mesh_volume(mesh: Mesh) -> float:
     return mesh.comm.sum(sum((cell_volumes(corners[chunk]).sum() for chunk in chunks(mesh.owned, 8)), 0.0))
 
 
-def model_entries(system: DarcySystem) -> dict[str, Any]:
-    mesh, comm = system.mesh, system.comm
+def model_entries(problem: Problem) -> dict[str, Any]:
+    mesh, comm = problem.mesh, problem.comm
     return {
         "format_version": SUMMARY_FORMAT,
-        "case": system.rock.case.name,
+        "case": problem.case.name,
         "ranks": comm.size,
-        "order": system.element.order,
+        "order": problem.element.order,
         "dimension": mesh.dimension,
         "cells": mesh.global_count,
-        "pressure_unknowns": mesh.global_count * system.element.pressure_count,
-        "volume": mesh_volume(mesh) * system.rock.thickness,
-        "units": {
-            kind: asdict(unit) for kind, unit in report_units(system.rock.case, "permeability" in mesh.rock).items()
-        },
+        "pressure_unknowns": mesh.global_count * problem.element.pressure_count,
+        "volume": mesh_volume(mesh) * problem.rock.thickness,
+        "units": {kind: asdict(unit) for kind, unit in report_units(problem.case, "permeability" in mesh.rock).items()},
         "partition": {
             "cells_min": comm.min(mesh.owned),
             "cells_max": comm.max(mesh.owned),
@@ -46,13 +44,13 @@ def model_entries(system: DarcySystem) -> dict[str, Any]:
 
 
 def flow_entries(solution: Solution, probes: Probes) -> dict[str, Any]:
-    system, flow = solution.system, solution.flow
+    problem, flow = solution.problem, solution.flow
     return {
         "solver": flow.solver,
-        "boundary_flux": boundary_fluxes(system, flow),
+        "boundary_flux": boundary_fluxes(problem, flow),
         "mass_balance": flow.mass_balance,
         "probes": probes.read(solution),
-        "wells": well_readings(system, flow),
+        "wells": well_readings(problem, flow),
     }
 
 

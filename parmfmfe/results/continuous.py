@@ -1,6 +1,5 @@
-"""Making the postprocessed pressure continuous, at the Lobatto nodes. Values are the unknown of `DarcySystem`."""
+"""Making the postprocessed pressure continuous, at the Lobatto nodes. Values are the solver's unknown."""
 
-from copy import copy
 from functools import reduce
 
 import numpy as np
@@ -40,27 +39,28 @@ class ContinuousPressure:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.system = system = solution.system
-        element = system.element
+        self.problem = problem = solution.problem
+        element = problem.element
+        self.conductances = solution.conductances.along_axes
         to_nodes = legendre_basis(element.order, element.lobatto.points).T
-        self.broken = system.mesh.halo.extend(solution.pressure_modes() @ to_nodes)
+        self.broken = problem.mesh.halo.extend(solution.pressure_modes() @ to_nodes)
         # Every node of an owned cell has a block of its own. The others fall together, at 0, and are never read.
-        self._nodes = system.grid.layout.node_block + 1
+        self._nodes = problem.layout.node_block + 1
         self._part_touching_cells()
-        with system.comm.together():
+        with problem.comm.together():
             self._given_sides, self._given = self._boundary_values(solution.flow.time)
         self._means = self._average()
 
     def _facing(self, cells: np.ndarray) -> np.ndarray:
         """Return what `facing_kernel` finds, (cells, 2d, face nodes)."""
-        face_nodes = self.system.element.face_nodes
+        face_nodes = self.problem.element.face_nodes
         places = np.empty((len(cells), *face_nodes.shape), np.int64)
-        facing_kernel(self._nodes, self.system.grid.topology.neighbours, face_nodes, cells, places)
+        facing_kernel(self._nodes, self.problem.topology.neighbours, face_nodes, cells, places)
         return places
 
     def _part_touching_cells(self) -> None:
         """Give nodes of their own to cells that touch, but with no open face between them, as at a sealed fault."""
-        element, outer, nodes = self.system.element, self.system.outer, self._nodes
+        element, outer, nodes = self.problem.element, self.problem.outer, self._nodes
         is_outer = np.zeros(nodes.max(initial=0) + 1, bool)
         is_outer[nodes[outer.cells[:, None], element.face_nodes[outer.faces]]] = True
         is_outer[0] = False
@@ -80,13 +80,11 @@ class ContinuousPressure:
 
         They are extrapolated from Gauss points, since a formula that the solver accepts may fail at a corner.
         """
-        system, element = self.system, self.system.element
-        boundaries = copy(system.boundaries)
-        boundaries.rule = gauss(element.order + 2, element.dimension - 1)
-        boundaries.conditions = [each for each in boundaries.conditions if each.conductance is None]
-        to_nodes = lagrange_basis(boundaries.rule.line, lobatto(element.order + 1, element.dimension - 1).points).T
-        levels = system.levels[system.parts.of_cell]
-        faces, count = boundaries.potentials(time), len(element.face_nodes)
+        problem, element = self.problem, self.problem.element
+        rule = gauss(element.order + 2, element.dimension - 1)
+        to_nodes = lagrange_basis(rule.line, lobatto(element.order + 1, element.dimension - 1).points).T
+        levels = problem.levels.of_cells(slice(None))
+        faces, count = problem.boundaries.dirichlet_potentials(time, rule), len(element.face_nodes)
         sides = np.concatenate([np.empty(0, np.int64), *(count * each.cells + each.face for each in faces)])
         values = np.concatenate([np.empty((0, len(to_nodes))), *(each.values for each in faces)])
         order = np.argsort(sides)
@@ -94,8 +92,8 @@ class ContinuousPressure:
 
     def _average(self) -> np.ndarray:
         """Return the mean at each node. A cell's weight is its least conductance, so a barrier has next to none."""
-        element, nodes = self.system.element, self._nodes
-        weights = reduce(np.minimum, self.system.subgrid.conductance.T)[:, None]
+        element, nodes = self.problem.element, self._nodes
+        weights = reduce(np.minimum, self.conductances.T)[:, None]
         sums, totals = np.zeros((2, nodes.max(initial=0) + 1))
 
         def add(numbers: np.ndarray, values: np.ndarray, weight: np.ndarray) -> None:
@@ -116,14 +114,14 @@ class ContinuousPressure:
 
     def face_steps(self, cells: np.ndarray) -> np.ndarray:
         """Return what takes `broken` to its mean over each face alone, (cells, 2d, face nodes)."""
-        conductance, face_nodes = self.system.subgrid.conductance, self.system.element.face_nodes
-        beyond = self.system.grid.topology.neighbours[cells]
+        conductance, face_nodes = self.conductances, self.problem.element.face_nodes
+        beyond = self.problem.topology.neighbours[cells]
         theirs = conductance.take(beyond // 2)
         ours = self.broken[cells].take(face_nodes, axis=1)
         steps = self.broken.take(self._facing(cells)) - ours
         steps *= (theirs / (theirs + conductance[cells].repeat(2, axis=1)))[..., None]
         if len(self._given):
-            rows, faces = np.nonzero(beyond < 0)
+            rows, faces = np.nonzero(~self.problem.topology.is_shared(cells))
             sides = len(face_nodes) * cells[rows] + faces
             places = np.searchsorted(self._given_sides, sides).clip(max=len(self._given) - 1)
             rows, faces, places = (each[self._given_sides[places] == sides] for each in (rows, faces, places))

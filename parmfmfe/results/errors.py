@@ -13,8 +13,8 @@ CANCELLED = 1e-12
 
 def error_norms(solution: Solution) -> dict[str, float]:
     """Return each L2 error over the norm of the exact field, or by itself where that is zero. Collective."""
-    system, flow = solution.system, solution.flow
-    element, rock, rule, exact = system.element, system.rock, system.rules.error, system.exact
+    problem, flow = solution.problem, solution.flow
+    element, rock, rule, exact = problem.element, problem.rock, problem.rules.error, problem.exact
     assert exact is not None
     to_points = element.pressure_basis(rule.points).T
     divergence = (element.divergence_matrix() / element.gauss.weights[:, None]).T
@@ -26,13 +26,13 @@ def error_norms(solution: Solution) -> dict[str, float]:
             squares = squared_lengths(values) if values.ndim == 3 else values**2
             sums[NAMES.index(name), column] += np.vdot(np.broadcast_to(squares, volumes.shape), volumes)
 
-    with system.comm.together():
-        for chunk in chunks(system.mesh.owned, len(rule.weights)):
+    with problem.comm.together():
+        for chunk in chunks(problem.mesh.owned, len(rule.weights)):
             mapped = rock.cell_map(chunk, rule.points)
             volumes = mapped.volume * rule.weights
             wanted = rock.fields.sample_pieces(exact.solution, chunk, rule.points, flow.time)
             reference_divergence = flow.velocity[chunk].reshape(-1, len(divergence)) @ divergence @ to_points
-            pressure = flow.pressure[chunk] @ to_points + system.hydrostatic(chunk, rule.points)
+            pressure = flow.pressure[chunk] @ to_points + problem.hydrostatic(chunk, rule.points)
             add("velocity", solution.velocity(chunk, rule.points, mapped), wanted[..., 2:], volumes)
             add("divergence", reference_divergence / mapped.volume, wanted[..., 1], volumes)
             add("pressure", pressure, wanted[..., 0], volumes)
@@ -40,14 +40,14 @@ def error_norms(solution: Solution) -> dict[str, float]:
             sums[-1] += volumes.sum()
 
         points = element.gauss.points
-        for chunk in chunks(system.mesh.owned, len(points)):
+        for chunk in chunks(problem.mesh.owned, len(points)):
             volumes = rock.cell_map(chunk, points).volume * element.gauss.weights
             wanted = rock.fields.sample(exact.pressure, chunk, points, flow.time)[..., 0]
-            add("pressure_gauss", flow.pressure[chunk] + system.hydrostatic(chunk, points), wanted, volumes)
+            add("pressure_gauss", flow.pressure[chunk] + problem.hydrostatic(chunk, points), wanted, volumes)
 
-    norms = np.sqrt(system.comm.sum(sums))
+    norms = np.sqrt(problem.comm.sum(sums))
     (errors, sizes), root_volume = norms[:-1].T, norms[-1, 0]
-    sinking = system.comm.max(float(rock.largest.max(initial=0))) * np.abs(rock.weight).sum() / rock.viscosity
+    sinking = problem.comm.max(float(rock.largest.max(initial=0))) * np.abs(rock.weight).sum() / rock.viscosity
     length = (root_volume**2 / rock.thickness) ** (1 / element.dimension)
     noise = CANCELLED * np.array([sinking * root_volume, (sizes[0] + sinking * root_volume) / length, 0, 0, 0])
     return dict(zip(NAMES, (errors / np.where(sizes > noise, sizes, 1)).tolist(), strict=True))

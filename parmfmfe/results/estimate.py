@@ -20,7 +20,7 @@ from parmfmfe.results.solution import Solution
 # A cell is flat if it conducts this much better along one of its axes than along another.
 FLAT = 30.0
 # In a flat cell, closing a jump costs at most this many times the conductance that limits the flow which it drives.
-DEAREST = 4.0
+JUMP_WEIGHT_LIMIT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ def _flat_gradient(pressure: ContinuousPressure, cells: np.ndarray, slopes: list
     pressure does it far more cheaply: in a thin layer at a barrier, or over a whole stack of thin cells. So each
     face's jump is closed by itself, and the slopes that this adds along the better axes are scaled down.
     """
-    element, conductance = pressure.system.element, pressure.system.subgrid.conductance[cells].T.copy()
+    element, conductance = pressure.problem.element, pressure.conductances[cells].T.copy()
     gradient, all_steps = _gradient(pressure.broken[cells], slopes), pressure.face_steps(cells)
     for axis in range(element.dimension):
         faces, across = slice(2 * axis, 2 * axis + 2), np.delete(conductance, axis, axis=0)
@@ -63,7 +63,7 @@ def _variations(element: Element) -> list[np.ndarray]:
 
 
 def _scale(limit: np.ndarray, conductance: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.minimum(DEAREST * limit / conductance, 1))
+    return np.sqrt(np.minimum(JUMP_WEIGHT_LIMIT * limit / conductance, 1))
 
 
 def _gradient(values: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:
@@ -76,13 +76,13 @@ def _gradient(values: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:
 
 def estimate_error(solution: Solution) -> Estimate:
     """Estimate the error of a steady flow's velocity. It is 0 where nothing flows. Collective."""
-    system, element = solution.system, solution.system.element
-    owned = system.mesh.owned
+    problem, element = solution.problem, solution.problem.element
+    owned = problem.mesh.owned
     pressure = ContinuousPressure(solution)
-    conductance = system.subgrid.conductance[:owned].T
+    conductance = solution.conductances.along_axes[:owned].T
     is_flat = reduce(np.maximum, conductance) > FLAT * reduce(np.minimum, conductance)
     gaps, energies = np.zeros((2, owned))
-    with system.comm.together():
+    with problem.comm.together():
         for members, rule in solution.cells_by_rule():
             slopes = [lagrange_basis(element.lobatto.line, rule.points, axis).T for axis in range(element.dimension)]
             for flat in (False, True):
@@ -92,8 +92,8 @@ def estimate_error(solution: Solution) -> Estimate:
                     else:
                         gradient = _gradient(pressure.at_nodes(cells), slopes)
                     velocity = solution.reference_velocity(cells, rule.points)
-                    terms = gap_terms(system.rock, cells, rule.points, velocity, gradient)
+                    terms = gap_terms(problem.rock, cells, rule.points, velocity, gradient)
                     gaps[cells], energies[cells] = np.abs(terms @ rule.weights)
-    energy = system.comm.sum(float(energies.sum()))
+    energy = problem.comm.sum(float(energies.sum()))
     shares = gaps / energy if energy else np.zeros(owned)
-    return Estimate(float(np.sqrt(system.comm.sum(float(shares.sum())))), np.sqrt(shares))
+    return Estimate(float(np.sqrt(problem.comm.sum(float(shares.sum())))), np.sqrt(shares))

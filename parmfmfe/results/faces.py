@@ -35,12 +35,12 @@ class FaceFluxes:
 
 def face_fluxes(solution: Solution) -> FaceFluxes:
     """Collective. Every rank receives all faces."""
-    system, mesh = solution.system, solution.system.mesh
-    sides, thickness = 2 * mesh.dimension, system.rock.thickness
+    problem, mesh = solution.problem, solution.problem.mesh
+    sides, thickness = 2 * mesh.dimension, problem.rock.thickness
     numbers, corners = mesh.cells.number, mesh.cells.corners[: mesh.owned]
-    neighbours = system.grid.topology.neighbours[: mesh.owned]
-    others = np.where(neighbours >= 0, numbers[neighbours // sides], -1)
-    cells, faces = np.nonzero((others < 0) | (others > numbers[: mesh.owned, None]))
+    is_shared = problem.topology.is_shared(slice(mesh.owned))
+    others = np.where(is_shared, numbers[problem.topology.cells_across(slice(mesh.owned))], -1)
+    cells, faces = np.nonzero(~is_shared | (others > numbers[: mesh.owned, None]))
 
     # The area vector is bilinear over a face, so its value at the centre is its mean.
     centres = np.full((len(cells), 1, mesh.dimension), 0.5)
@@ -55,7 +55,7 @@ def face_fluxes(solution: Solution) -> FaceFluxes:
     by_face = in_order(
         numbers[cells] * sides + faces,
         np.stack([numbers[cells], others[cells, faces]], axis=1),
-        system.element.outflows(solution.flow.velocity)[cells, faces],
+        problem.element.outflows(solution.flow.velocity)[cells, faces],
         face_vertices(mesh, cells, faces).mean(axis=1),
         areas * outward[:, None],
     )

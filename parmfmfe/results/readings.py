@@ -5,53 +5,56 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.flow import Flow
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import Located, locate
 from parmfmfe.model.rock import require_coordinates
 from parmfmfe.results.solution import Solution
-from parmfmfe.solvers.flow import Flow
 
 
-def boundary_fluxes(system: DarcySystem, flow: Flow) -> dict[str, float]:
+def boundary_fluxes(problem: Problem, flow: Flow) -> dict[str, float]:
     """Return the outflow through each boundary that has a name. Collective."""
-    outflows, named = system.outflows(flow.velocity), system.outer.named
+    outflows, named = problem.outer.outflows(problem.element, flow.velocity), problem.outer.named
     totals = np.array([outflows[faces[faces < len(outflows)]].sum() for faces in named.values()])
-    return dict(zip(named, (system.comm.sum(totals) + 0.0).tolist(), strict=True))
+    return dict(zip(named, (problem.comm.sum(totals) + 0.0).tolist(), strict=True))
 
 
-def well_readings(system: DarcySystem, flow: Flow) -> dict[str, dict[str, float]]:
-    rates = system.wells.per_well(flow.connection_rates).tolist()
-    pressures = (flow.well_pressures + system.well_hydrostatic()).tolist()
-    word = system.rock.case.pressure_word
+def well_readings(problem: Problem, flow: Flow) -> dict[str, dict[str, float]]:
+    """Return each well's rate, and its pressure at its datum. Collective."""
+    if (wells := problem.wells) is None:
+        return {}
+    rates = wells.per_well(flow.coupled["wells"]).tolist()
+    pressures = wells.pressures(flow.pressure, flow.controls["wells"], problem.levels).tolist()
+    word = problem.case.pressure_word
     return {
         well.name: {"rate": rate, word: pressure}
-        for well, rate, pressure in zip(system.wells.wells, rates, pressures, strict=True)
+        for well, rate, pressure in zip(wells.wells, rates, pressures, strict=True)
     }
 
 
 def sample(solution: Solution, located: Located, count: int) -> np.ndarray:
     """Return, on every rank, the pressure and the velocity at `count` located points: (count, 1 + d). Collective."""
-    system = solution.system
-    values = np.zeros((count, 1 + system.mesh.dimension))
-    with system.comm.together():
-        for chunk in chunks(len(located.rows), system.element.node_count):
+    problem = solution.problem
+    values = np.zeros((count, 1 + problem.mesh.dimension))
+    with problem.comm.together():
+        for chunk in chunks(len(located.rows), problem.element.node_count):
             cells, reference = located.cells[chunk], located.reference[chunk, None]
             values[located.rows[chunk], 0] = solution.pressure(cells, reference)[:, 0]
             values[located.rows[chunk], 1:] = solution.velocity(cells, reference)[:, 0]
-    return system.comm.sum(values)
+    return problem.comm.sum(values)
 
 
 class Probes:
     """A case's probes, found once, before the solve. All is collective."""
 
-    def __init__(self, system: DarcySystem) -> None:
-        self.case = system.rock.case
+    def __init__(self, problem: Problem) -> None:
+        self.case = problem.case
         points, place = self.case.output.probes, self.case.output.place
         for name, point in points.items():
-            require_coordinates(system.mesh, point, f'{place}: probe "{name}"')
-        self.located = locate(system.mesh, np.array(list(points.values()))) if points else None
+            require_coordinates(problem.mesh, point, f'{place}: probe "{name}"')
+        self.located = locate(problem.mesh, np.array(list(points.values()))) if points else None
         if self.located and len(self.located.missing):
             name = list(points)[self.located.missing[0]]
             raise ParmfmfeError(

@@ -5,7 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.flow import Flow
+from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.system import Conductances
 from parmfmfe.element.geometry import corner_points
 from parmfmfe.element.matrices import empty_stack, transform
 from parmfmfe.element.polynomials import legendre_basis
@@ -13,12 +15,11 @@ from parmfmfe.element.quadrature import Rule, gauss
 from parmfmfe.model.rock import CellMap
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, full_chunks
-from parmfmfe.solvers.flow import Flow
 
 Cells = np.ndarray | slice
 # In a cell that conducts this much better one way than another, K^-1 would magnify the curl bubbles of the strong
 # flow into a false gradient. There the postprocessing uses the Lobatto nodes, at which the bubbles vanish.
-LOPSIDED = 300.0
+STRONG_ANISOTROPY = 300.0
 
 
 class Solution:
@@ -27,11 +28,12 @@ class Solution:
     `cells` are owned cells, and `reference` is (points, d), the same in each, or (cells, points, d).
     """
 
-    def __init__(self, system: DarcySystem, flow: Flow) -> None:
-        self.system = system
+    def __init__(self, problem: Problem, conductances: Conductances, flow: Flow) -> None:
+        self.problem = problem
+        self.conductances = conductances
         self.flow = flow
-        self._modes = np.empty((system.mesh.owned, system.element.node_count))
-        self._has_modes = np.zeros(system.mesh.owned, bool)
+        self._modes = np.empty((problem.mesh.owned, problem.element.node_count))
+        self._has_modes = np.zeros(problem.mesh.owned, bool)
         self._tables: dict[tuple[str, bytes], np.ndarray] = {}
 
     def _table(self, name: str, reference: np.ndarray, make: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -42,7 +44,7 @@ class Solution:
 
     def reference_velocity(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return the velocity before the Piola map, (cells, points, d)."""
-        element, slots = self.system.element, self.flow.velocity[cells]
+        element, slots = self.problem.element, self.flow.velocity[cells]
         if reference is element.lobatto.points:
             return slots.swapaxes(1, 2)
         if reference.ndim == 3:
@@ -54,32 +56,32 @@ class Solution:
 
     def velocity(self, cells: Cells, reference: np.ndarray, mapped: CellMap | None = None) -> np.ndarray:
         """Return the Darcy velocity, (cells, points, d). `mapped` saves finding the cell map again."""
-        mapped = mapped or self.system.rock.cell_map(cells, reference)
+        mapped = mapped or self.problem.rock.cell_map(cells, reference)
         velocity = transform(mapped.jacobian, self.reference_velocity(cells, reference))
         velocity /= mapped.volume[..., None]
         return velocity
 
     def pressure(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return the postprocessed pressure, (cells, points)."""
-        order = self.system.element.order
+        order = self.problem.element.order
         if reference.ndim == 3:  # A few probes, in each step of a transient run, need no other cells.
             unknown = np.einsum("cpm,cm->cp", _basis_in_each(order, reference), self.pressure_modes(cells))
         else:
             basis = self._table("pressure", reference, lambda points: legendre_basis(order, points).T)
             unknown = self.pressure_modes()[cells] @ basis
-        return unknown + self.system.hydrostatic(cells, reference)
+        return unknown + self.problem.hydrostatic(cells, reference)
 
     def cells_by_rule(self) -> list[tuple[np.ndarray, Rule]]:
         """Return the owned cells in groups, each with the rule at whose points K^-1 u is sound."""
-        element, owned, subgrid = self.system.element, self.system.mesh.owned, self.system.subgrid
-        conductance = subgrid.conductance[:owned].T
-        least = reduce(np.minimum, conductance) * subgrid.alignment[:owned]
-        is_lopsided = reduce(np.maximum, conductance) > LOPSIDED * least
-        groups = ((~is_lopsided, gauss(element.order + 1, element.dimension)), (is_lopsided, element.lobatto))
+        element, owned = self.problem.element, self.problem.mesh.owned
+        conductance = self.conductances.along_axes[:owned].T
+        least = reduce(np.minimum, conductance) * self.conductances.alignment[:owned]
+        is_anisotropic = reduce(np.maximum, conductance) > STRONG_ANISOTROPY * least
+        groups = ((~is_anisotropic, gauss(element.order + 1, element.dimension)), (is_anisotropic, element.lobatto))
         return [(np.flatnonzero(chosen), rule) for chosen, rule in groups if chosen.any()]
 
     def pressure_modes(self, cells: Cells = slice(None)) -> np.ndarray:
-        """Return the system's unknown, postprocessed, in Legendre polynomials of degree k: (cells, (k+1)^d)."""
+        """Return the solver's unknown, postprocessed, in Legendre polynomials of degree k: (cells, (k+1)^d)."""
         if not self._has_modes[cells].all():
             is_wanted = np.zeros_like(self._has_modes)
             is_wanted[cells] = ~self._has_modes[cells]
@@ -91,28 +93,29 @@ class Solution:
 
     def postprocess(self) -> None:
         """Postprocess every cell now, where a fault in the rock can reach all ranks. Collective."""
-        with self.system.comm.together():
+        with self.problem.comm.together():
             self.pressure_modes()
 
     def _postprocess(self, members: np.ndarray, rule: Rule, modes: np.ndarray) -> None:
         """Solve (grad p*, grad q) = -(viscosity K^-1 u, grad q) in some cells, with the mean of p* that of p.
 
-        In a lopsided cell each axis counts by its conductance, so that the weak flow cannot spoil the strong one's fit.
+        In a strongly anisotropic cell each axis counts by its conductance, so that the weak flow cannot spoil the
+        strong one's fit.
         """
-        system, element = self.system, self.system.element
+        problem, element = self.problem, self.problem.element
         fit, axes = GradientFit(element.order, rule), range(element.dimension)
         values = legendre_basis(element.order, rule.points)[:, 1:]
         slopes = [legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in axes]
         pressures = element.pressure_basis(rule.points)
         for cells in full_chunks(members, element.node_count):
-            terms = fit_terms(system.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
+            terms = fit_terms(problem.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
             if rule is element.lobatto:
-                conductance = system.subgrid.conductance[cells]
+                conductance = self.conductances.along_axes[cells]
                 right = sum(terms.descent[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
                 higher = fit.solve_diagonal(conductance, -terms.scale * right)
             else:
                 right = -terms.scale * sum(terms.pull[..., a] @ slope for a, slope in enumerate(slopes))
-                if _are_upright_boxes(system.mesh.cells.corners[cells]):
+                if _are_upright_boxes(problem.mesh.cells.corners[cells]):
                     higher = fit.solve_diagonal(np.einsum("caa->ca", terms.metric[:, 0]), right)
                 else:
                     higher = fit.solve(terms.metric, right, rule.weights)

@@ -1,1 +1,1 @@
-"""Solving the pressure system: preconditioned CG in PETSc or SciPy, inside a loop on the true residual."""
+"""Solving the pressure system: preconditioned CG in PETSc or SciPy, inside iterative refinement."""

@@ -1,27 +1,34 @@
-"""What the flow solver needs of a backend."""
+"""Choosing between PETSc and the embedded backend, which is SciPy with PyAMG."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
-# Sets its second argument to the operator times its first. Both are flat over the owned pressures.
-Apply = Callable[[np.ndarray, np.ndarray], None]
-# Hears the number of each iteration, and the norm of its residual if that is known.
-Monitor = Callable[[int, float | None], None]
+from parmfmfe.discretisation.assembled import SparseRows
+from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.launch import backend
+from parmfmfe.solvers import petsc
+from parmfmfe.solvers.linear import Apply, Krylov, Preconditioner, SparseInverse
 
 
-class LinearSolver(Protocol):
-    """A Krylov method with its preconditioner set up. Every method is collective."""
+def make_inverse(comm: Communicator, make_rows: Callable[[], SparseRows], method: str, is_even: bool) -> SparseInverse:
+    """Set up a multigrid cycle or a factorisation. Collective.
 
-    preconditioner: str
-    options: dict[str, str]
+    make_rows: returns this rank's rows, with global columns. They are freed before the set-up, which is the peak of
+        a run's memory.
+    method: "cholesky", "pyamg", or the type of a PETSc preconditioner. is_even: whether smoothed aggregation suits.
+    """
+    if backend() == "embedded":
+        from parmfmfe.solvers.embedded import EmbeddedInverse
 
-    def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
-        """Iterate from zero until the residual has fallen by `reduction`, or for `limit` iterations.
+        return EmbeddedInverse(make_rows(), method)
+    return petsc.PetscInverse(petsc.sparse_matrix(comm, make_rows()), method, is_even)
 
-        Return the solution so far, and the number of iterations.
-        """
 
-    def close(self) -> None:
-        """Free the memory."""
+def make_krylov(comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner) -> Krylov:
+    """Set up CG for an operator. starts: (ranks + 1,), each rank's first unknown. Collective."""
+    if backend() == "embedded":
+        from parmfmfe.solvers.embedded import EmbeddedKrylov
+
+        return EmbeddedKrylov(apply, preconditioner)
+    return petsc.PetscKrylov(comm, starts, apply, preconditioner)

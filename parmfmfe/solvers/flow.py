@@ -1,25 +1,29 @@
-"""Solving for the flow: passes of CG, each of which corrects the pressure and the velocity together.
+"""Solving for the flow by iterative refinement: each run of CG corrects the pressure and the velocity together.
 
 Adding up the velocity's corrections, rather than taking it from the final pressure, keeps the pressure's
 round-off out of the mass balance. That matters where a drop of 1e-8 of the pressure drives the flow.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem, Forcing
+from parmfmfe.case.model import SolverSettings
+from parmfmfe.discretisation.flow import Flow, gross_flow, residual_of, residual_terms
+from parmfmfe.discretisation.forcing import Forcing
+from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.system import assemble_system
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
 from parmfmfe.limits import MAX_ITERATIONS
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers import petsc
-from parmfmfe.solvers.backends import LinearSolver
+from parmfmfe.solvers.backends import make_krylov
 from parmfmfe.solvers.closed import ClosedParts
-from parmfmfe.solvers.preconditioners.choice import choose_strategy, make_solver
+from parmfmfe.solvers.linear import Krylov, Preconditioner
+from parmfmfe.solvers.preconditioners.choice import make_preconditioner
+from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
+from parmfmfe.solvers.preconditioners.survey import take_survey
 
 EPSILON = float(np.finfo(float).eps)
 # The share of its own terms that rounding leaves of the residual.
@@ -28,34 +32,10 @@ ROUND_OFF = 2 * EPSILON
 # digits come cheaply, in the first few iterations, it aims at the tolerance itself.
 TOLERABLE_BALANCE = 100
 FEW_ITERATIONS = 40
-# One pass aims no lower than this, as CG's own residual parts from the true one about there.
-DEEPEST_PASS = 1e-12
+# One run of CG aims no lower than this, as its own residual parts from the true one about there.
+DEEPEST_REDUCTION = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
 REBUILD_FACTOR = 8.0
-
-
-@dataclass(eq=False)
-class Flow:
-    """A solution on the owned cells. Pressures are the unknowns of `DarcySystem`.
-
-    pressure, source, stored: (owned, pressures). The last two are the rates at which fluid is injected,
-        and goes into storage, integrated against each pressure function.
-    velocity: (owned, d, nodes), as in `Element`.
-    connection_rates: (connections,). well_pressures: (wells,).
-    total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
-    solver: the summary's account of the solve.
-    """
-
-    time: float
-    pressure: np.ndarray
-    velocity: np.ndarray
-    source: np.ndarray
-    stored: np.ndarray
-    connection_rates: np.ndarray
-    well_pressures: np.ndarray
-    total: float = 0.0
-    mass_balance: float = 0.0
-    solver: dict[str, Any] = field(default_factory=dict)
 
 
 def _limit(option: str, default: float, beyond: float) -> float:
@@ -74,61 +54,84 @@ def _limit(option: str, default: float, beyond: float) -> float:
 class FlowSolver:
     """Solves rate * capacity * (p - start) + div u = sources, for any number of forcings. All is collective.
 
+    Making it assembles the problem. The preconditioner is built at the first solve, and a `with` block frees it.
+
     capacity: (owned, pressures), the storage integrated against each pressure function; None for steady flow.
-    Use it in a `with` block, which frees the preconditioner.
     """
 
-    def __init__(self, system: DarcySystem, progress: Progress, capacity: np.ndarray | None = None) -> None:
-        settings = system.rock.case.solver
-        self.system, self.comm, self.progress, self.capacity = system, system.comm, progress, capacity
+    def __init__(self, problem: Problem, settings: SolverSettings, progress: Progress) -> None:
+        self.comm, self.settings, self.progress = problem.comm, settings, progress
         self.tolerance = _limit("ksp_rtol", settings.tolerance, 1) or EPSILON**2
         self.max_iterations = int(_limit("ksp_max_it", settings.max_iterations, MAX_ITERATIONS))
-        self.strategy = choose_strategy(system)
-        self._closed = ClosedParts(system, capacity)
-        self._divergence = np.ascontiguousarray(system.element.divergence_matrix().T)
+        self.capacity: np.ndarray | None = None
         self._diagonal: np.ndarray | None = None
-        self._linear: LinearSolver | None = None
+        self._built: tuple[Krylov, Preconditioner] | None = None
         self._built_for = 0.0
+        self.assemble(problem)
+
+    @property
+    def problem(self) -> Problem:
+        return self.system.problem
 
     def __enter__(self) -> "FlowSolver":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._linear is not None:
-            self._linear.close()
-            self._linear = None
+        self.free_preconditioner()
 
-    def _apply(self, pressure: np.ndarray, result: np.ndarray) -> None:
-        system = self.system
-        system.operator.apply(pressure, result)
+    def free_preconditioner(self) -> None:
+        """Free the preconditioner, so that the next solve builds one for the system as it then is."""
+        if self._built is not None:
+            krylov, preconditioner = self._built
+            self._built = None
+            krylov.close()
+            preconditioner.inverse.close()
+
+    def assemble(self, problem: Problem) -> None:
+        """Assemble a problem with the same unknowns as any earlier one, whose preconditioner is kept."""
+        self.progress.phase("setup")
+        self.progress.status("building the node blocks")
+        self._subgrid = SubgridBuilder(problem.element, len(problem.mesh.cells))
+        self.system = assemble_system(problem, self._subgrid)
+        self._survey = take_survey(problem, self.system.conductances, self.settings)
+        self.closed = ClosedParts(problem, self.system.conductances.along_axes, self.capacity)
+
+    def set_capacity(self, capacity: np.ndarray | None) -> None:
+        """Change the storage term of the solves that follow."""
+        self.capacity = capacity
+        self.closed = ClosedParts(self.problem, self.system.conductances.along_axes, capacity)
+        self.free_preconditioner()
+
+    def _apply(self, vector: np.ndarray, result: np.ndarray) -> None:
+        self.system.apply(vector, result)
         if self._diagonal is not None:
-            result += self._diagonal * pressure
-        if system.wells.wells:
-            shape = self._closed.pins.shape
-            system.wells.spread(-system.wells.flows(pressure.reshape(shape))[0], result.reshape(shape))
+            result[: self._diagonal.size] += self._diagonal * vector[: self._diagonal.size]
 
-    def _prepare(self, rate: float) -> LinearSolver:
-        diagonal = self._closed.pins if self.capacity is None else self._closed.pins + rate * self.capacity
-        self._diagonal = diagonal.ravel() if self._closed.exist or self.capacity is not None else None
-        if self._linear is None or not rate / REBUILD_FACTOR <= self._built_for <= rate * REBUILD_FACTOR:
-            self.__exit__()
+    def _prepare(self, rate: float) -> tuple[Krylov, Preconditioner]:
+        diagonal = self.closed.pins if self.capacity is None else self.closed.pins + rate * self.capacity
+        self._diagonal = diagonal.ravel() if self.closed.exist or self.capacity is not None else None
+        if self._built is None or not rate / REBUILD_FACTOR <= self._built_for <= rate * REBUILD_FACTOR:
+            self.free_preconditioner()
             self.progress.status("building the preconditioner")
-            added = diagonal.copy()
-            self.system.wells.spread(self.system.wells.lumped_indices(), added)
-            self._linear = make_solver(self.system, self.strategy, self._apply, added.ravel())
-            self._built_for = rate
-        return self._linear
+            preconditioner = make_preconditioner(self.system, self._subgrid, self._survey, diagonal)
+            try:
+                krylov = make_krylov(self.comm, self.problem.numbering.starts, self._apply, preconditioner)
+            except BaseException:
+                preconditioner.inverse.close()
+                raise
+            self._built, self._built_for = (krylov, preconditioner), rate
+        return self._built
 
     def solve(self, forcing: Forcing, start: np.ndarray | None = None, rate: float = 0.0) -> Flow:
         """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`."""
         progress = self.progress
         progress.phase("setup")
-        flow = self._first_guess(self._closed.balance(forcing, progress), start)
-        linear = self._prepare(rate)
+        flow = self._first_guess(self.closed.balance(forcing, progress), start)
+        krylov, preconditioner = self._prepare(rate)
         residual = self._measure(flow)
         norm = self.comm.norm(residual)
         # The residual at zero is the right-hand side. That at a `start` may be all but round-off already.
-        scale = max(norm, 0.0 if start is None else self._terms(flow)) or 1.0
+        scale = max(norm, 0.0 if start is None else residual_terms(self.problem, flow)) or 1.0
         first_total, iterations, previous = max(flow.total, norm), 0, np.inf
         while True:
             if flow.total <= 8 * EPSILON * first_total:
@@ -136,39 +139,41 @@ class FlowSolver:
             # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
             slack = 1 if iterations < FEW_ITERATIONS else TOLERABLE_BALANCE
             excess = max(norm / scale, flow.mass_balance / slack) / self.tolerance
-            floor = ROUND_OFF * self._terms(flow) if excess > 1 and (iterations or start is not None) else 0.0
+            floor = (
+                ROUND_OFF * residual_terms(self.problem, flow)
+                if excess > 1 and (iterations or start is not None)
+                else 0.0
+            )
             converged = excess <= 1 or norm <= floor
             if converged or iterations >= self.max_iterations or not norm < previous / 2:
                 break
             progress.phase("solve")
-            reduction = min(max((0.5 if iterations else 0.99) / excess, 0.5 * floor / norm, DEEPEST_PASS), 0.1)
+            reduction = min(max((0.5 if iterations else 0.99) / excess, 0.5 * floor / norm, DEEPEST_REDUCTION), 0.1)
             share = norm / scale
 
             def monitor(step: int, left: float | None, done: int = iterations, share: float = share) -> None:
                 progress.status(f"iteration {done + step}" + ("" if left is None else f", residual {left * share:.1e}"))
 
-            change, count = linear.solve(residual.ravel() / norm, reduction, self.max_iterations - iterations, monitor)
+            change, count = krylov.solve(residual / norm, reduction, self.max_iterations - iterations, monitor)
             progress.phase("recover")
-            self._correct(flow, (change * norm).reshape(residual.shape), rate)
+            self._correct(flow, change * norm, rate)
             residual = self._measure(flow)
             iterations, previous, norm = iterations + count, norm, self.comm.norm(residual)
 
         converged = converged or max(norm / scale, flow.mass_balance / TOLERABLE_BALANCE) <= self.tolerance
         flow.solver = {
             "backend": backend(),
-            "preconditioner": linear.preconditioner,
+            "preconditioner": preconditioner.inverse.name,
             "iterations": iterations,
             "residual": norm / scale,
             "converged": bool(converged),
             "tolerance": self.tolerance,
-            "matrix": self.strategy.likeness,
-            "options": linear.options,
+            "matrix": preconditioner.matrix,
+            "options": krylov.options | preconditioner.inverse.options,
         }
         if not converged:
             raise self._failure(flow)
-        levels = self._closed.levels(flow.pressure)
-        flow.pressure -= levels[self.system.parts.of_cell[: len(flow.pressure)], None]
-        flow.well_pressures -= levels[self.system.parts.of_well]
+        self.closed.remove_means(flow.pressure)
         return flow
 
     def _first_guess(self, forcing: Forcing, start: np.ndarray | None) -> Flow:
@@ -176,40 +181,33 @@ class FlowSolver:
         velocity = self.system.operator.velocity(pressure, forcing.load)
         owned = forcing.prescribed.cells < len(pressure)
         velocity[forcing.prescribed.cells[owned]] += forcing.prescribed.values[owned]
-        rates, bores = self.system.wells.flows(pressure, forcing.well_controls)
-        return Flow(forcing.time, pressure, velocity, forcing.source, np.zeros(pressure.shape), rates, bores)
+        coupled = {
+            name: coupling.flows(pressure, np.zeros(coupling.unknown_count), forcing.controls[name])
+            for name, coupling in self.problem.couplings.items()
+        }
+        stored = np.zeros(pressure.shape)
+        return Flow(forcing.time, pressure, velocity, forcing.source, stored, forcing.controls, coupled)
 
     def _correct(self, flow: Flow, change: np.ndarray, rate: float) -> None:
-        rates, bores = self.system.wells.flows(change)
-        flow.pressure += change
-        self.system.operator.velocity(change, onto=flow.velocity)
-        flow.connection_rates += rates
-        flow.well_pressures += bores
+        numbering = self.problem.numbering
+        pressure = numbering.pressures(change)
+        flow.pressure += pressure
+        self.system.operator.velocity(pressure, onto=flow.velocity)
+        for name, coupling in self.problem.couplings.items():
+            flow.coupled[name] += coupling.flows(pressure, numbering.own(change, name), None)
         if self.capacity is not None:
-            flow.stored += rate * self.capacity * change
+            flow.stored += rate * self.capacity * pressure
 
     def _measure(self, flow: Flow) -> np.ndarray:
         """Return the true residual, and set the flow's `total` and `mass_balance`."""
-        system = self.system
-        residual = flow.source - flow.stored - flow.velocity.reshape(-1, len(self._divergence)) @ self._divergence
-        system.wells.spread(flow.connection_rates, residual)
-        exchanged = [system.outflows(flow.velocity), flow.source, flow.stored]
-        gross = self.comm.sum(sum(float(np.abs(rates).sum()) for rates in exchanged))
-        flow.total = (gross + float(np.abs(flow.connection_rates).sum())) / 2
-        worst = self.comm.max(float(np.abs(residual.sum(axis=1)).max(initial=0.0)))
+        residual = residual_of(self.problem, flow)
+        flow.total = gross_flow(self.problem, flow)
+        imbalances = self.problem.numbering.pressures(residual).sum(axis=1)
+        worst = self.comm.max(float(np.abs(imbalances).max(initial=0.0)))
         if self.capacity is not None:  # A time step's budget must close for the whole domain too.
             worst = max(worst, abs(self.comm.sum(float(residual.sum()))))
         flow.mass_balance = worst / flow.total if flow.total else 0.0
         return residual
-
-    def _terms(self, flow: Flow) -> float:
-        """Return the norm that the residual would have if none of its terms cancelled."""
-        terms = np.abs(flow.source) + np.abs(flow.stored)
-        self.system.wells.spread(np.abs(flow.connection_rates), terms)
-        slots = flow.velocity.reshape(-1, len(self._divergence))
-        for chunk in chunks(len(terms), len(self._divergence)):
-            terms[chunk] += np.abs(slots[chunk]) @ np.abs(self._divergence)
-        return self.comm.norm(terms)
 
     def _failure(self, flow: Flow) -> NotConvergedError:
         solver = flow.solver
@@ -219,7 +217,7 @@ class FlowSolver:
             advice = "It has stalled: try another `preconditioner` under [solver], and look for nearly flat cells "
             advice += "and for parts that only a very weak leak or barrier holds"
         return NotConvergedError(
-            f"{self.system.rock.case.label}: the solver did not converge. At iteration {solver['iterations']} the "
+            f"{self.problem.case.label}: the solver did not converge. At iteration {solver['iterations']} the "
             f"residual is {solver['residual']:.1e} and the mass balance {flow.mass_balance:.1e}, against a tolerance "
             f"of {self.tolerance:g}. {advice}.",
             solver,

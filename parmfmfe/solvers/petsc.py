@@ -1,4 +1,4 @@
-"""CG in PETSc, with the operator as a shell matrix and algebraic multigrid on a sparse likeness of it."""
+"""CG in PETSc, with the operator as a shell matrix and algebraic multigrid on a sparse matrix near it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,10 +8,9 @@ import numpy as np
 
 from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import start_petsc
-from parmfmfe.solvers.backends import Apply, Monitor
-from parmfmfe.solvers.preconditioners.two_level import Smoother
+from parmfmfe.solvers.linear import Apply, Monitor, Preconditioner
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
 # Aggressive coarsening would let the iterations grow with the mesh.
@@ -60,18 +59,12 @@ def largest_index() -> int:
     return int(np.iinfo(start_petsc().IntType).max)
 
 
-def _defaults(preconditioner: str, is_even: bool) -> dict[str, str]:
-    defaults = {"ksp_type": "cg", "pc_type": preconditioner}
-    if given_option("ksp_type") != "preonly":
-        defaults["ksp_norm_type"] = "unpreconditioned"
-    # Multigrid would otherwise smooth with the shell, within eigenvalue bounds that hold for the likeness only.
-    defaults["pc_use_amat"] = "false"
-    if preconditioner == "cholesky":
-        choice = (
-            {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
-        )
-        return defaults | choice
-    return defaults | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(preconditioner, {})
+def _inverse_defaults(method: str, is_even: bool) -> dict[str, str]:
+    if method == "cholesky":
+        more = {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
+    else:
+        more = {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(method, {})
+    return {"pc_type": method} | more
 
 
 @contextmanager
@@ -88,103 +81,113 @@ def _options_in_force(defaults: dict[str, str]) -> Iterator[dict[str, str]]:
             del options[name]
 
 
-def sparse_matrix(mesh: Mesh, rows: SparseRows, each: int) -> Any:
+@contextmanager
+def _explaining_errors(options: dict[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except start_petsc().Error as error:
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+        shown = " ".join(f"-{name} {value}".strip() for name, value in options.items())
+        raise ParmfmfeError(
+            f"PETSc stopped: {'. '.join(filter(None, lines)) or error}. Its options were: {shown}. "
+            "Correct the single-dash options, or try another `preconditioner` under [solver]."
+        ) from None
+
+
+def sparse_matrix(comm: Communicator, rows: SparseRows) -> Any:
+    """Return a symmetric positive definite AIJ matrix of each rank's rows, whose columns are global. Collective."""
     petsc = start_petsc()
-    starts = mesh.comm.starts(mesh.owned)
-    cells = mesh.halo.extend(starts[mesh.comm.rank] + np.arange(mesh.owned))
-    numbers = (cells[:, None] * each + np.arange(each)).astype(petsc.IntType).ravel()
-    sizes = (mesh.owned * each, mesh.global_count * each)
-    csr = (rows.starts.astype(petsc.IntType), numbers[rows.columns], rows.values)
-    matrix = petsc.Mat().createAIJ((sizes, sizes), csr=csr, comm=mesh.comm.mpi or petsc.COMM_SELF)
+    sizes = (len(rows.starts) - 1, comm.sum(len(rows.starts) - 1))
+    csr = (rows.starts.astype(petsc.IntType), rows.columns.astype(petsc.IntType, copy=False), rows.values)
+    matrix = petsc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm.mpi or petsc.COMM_SELF)
     matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
     matrix.setOption(petsc.Mat.Option.SPD, True)
     return matrix
 
 
-class _Shell:
-    def __init__(self, apply: Apply) -> None:
-        self.apply = apply
+class _Owner:
+    """Holds PETSc's objects. Left to the interpreter's exit, those that hold Python contexts crash PETSc 3.18."""
 
-    def mult(self, _: Any, vector: Any, result: Any) -> None:
-        self.apply(vector.array_r, result.array_w)
+    _objects: list[Any]
 
-
-class _TwoLevels:
-    """Our smoother as a PETSc preconditioner, around one that PETSc has for the cells."""
-
-    def __init__(self, smoother: Smoother, coarse: Any, vectors: tuple[Any, Any]) -> None:
-        self.smoother, self.coarse, (self.right, self.solution) = smoother, coarse, vectors
-
-    def _solve_coarse(self, right: np.ndarray) -> np.ndarray:
-        self.right.array_w[:] = right
-        self.coarse.apply(self.right, self.solution)
-        return self.solution.array_r
-
-    def apply(self, _: Any, vector: Any, result: Any) -> None:
-        result.array_w[:] = self.smoother.cycle(vector.array_r, self._solve_coarse)
-
-    def view(self, _: Any, viewer: Any) -> None:
-        self.coarse.view(viewer)
-
-
-class PetscSolver:
-    """A `LinearSolver`. Making it is collective; `set_up` must follow, once the caller has let go of `rows`.
-
-    rows: the likeness of the operator, or with a `smoother`, that of the whole cells.
-    """
-
-    def __init__(self, mesh: Mesh, each: int, apply: Apply, rows: SparseRows, smoother: Smoother | None) -> None:
-        petsc = start_petsc()
-        self._smoother = smoother
-        self._likeness = sparse_matrix(mesh, rows, 1 if smoother else each)
-        self._comm, sizes = self._likeness.getComm(), (mesh.owned * each, mesh.global_count * each)
-        self._shell = petsc.Mat().createPython((sizes, sizes), _Shell(apply), comm=self._comm)
-        self._shell.setUp()
-        self._solution, self._right = self._shell.createVecs()
-        self._ksp = petsc.KSP().create(self._comm)
-        self._monitor: Monitor = lambda iteration, norm: None
-        self._ksp.setMonitor(lambda _, iteration, norm: self._monitor(iteration, norm))
-        self._objects = [self._ksp, self._shell, self._likeness, self._solution, self._right]
-        self.preconditioner = ""
-        self.options: dict[str, str] = {}
-
-    def set_up(self, preconditioner: str, is_even: bool) -> None:
-        with _options_in_force(_defaults(preconditioner, is_even)) as self.options, self._explaining_errors():
-            chosen = self._ksp.getPC()
-            self._objects.append(chosen)
-            chosen.setOperators(self._likeness if self._smoother else self._shell, self._likeness)
-            self._ksp.setFromOptions()
-            self.preconditioner = chosen.getType()
-            if self._smoother:
-                chosen.setUp()
-                vectors = self._likeness.createVecs()
-                outer = start_petsc().PC().createPython(_TwoLevels(self._smoother, chosen, vectors), self._comm)
-                self._objects += [outer, *vectors]
-                outer.setOperators(self._shell, self._shell)
-                self._ksp.setPC(outer)
-            self._ksp.setUp()
+    def close(self) -> None:
+        for item in self._objects:
+            item.destroy()
 
     @contextmanager
-    def _explaining_errors(self) -> Iterator[None]:
+    def _setting_up(self, defaults: dict[str, str]) -> Iterator[dict[str, str]]:
         try:
-            yield
-        except start_petsc().Error as error:
-            lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
-            shown = " ".join(f"-{name} {value}".strip() for name, value in self.options.items())
-            raise ParmfmfeError(
-                f"PETSc stopped: {'. '.join(filter(None, lines)) or error}. Its options were: {shown}. "
-                "Correct the single-dash options, or try another `preconditioner` under [solver]."
-            ) from None
+            with _options_in_force(defaults) as options, _explaining_errors(options):
+                yield options
+        except BaseException:
+            self.close()
+            raise
+
+
+class PetscInverse(_Owner):
+    """A `SparseInverse`: the PC that the user's single-dash options reach. It takes over the matrix."""
+
+    def __init__(self, matrix: Any, method: str, is_even: bool) -> None:
+        self._pc = start_petsc().PC().create(matrix.getComm())
+        self._solution, self._right = matrix.createVecs()
+        self._objects = [self._pc, matrix, self._solution, self._right]
+        with self._setting_up(_inverse_defaults(method, is_even)) as self.options:
+            self._pc.setOperators(matrix, matrix)
+            self._pc.setFromOptions()
+            self._pc.setUp()
+        self.name: str = self._pc.getType()
+
+    def apply(self, right: np.ndarray) -> np.ndarray:
+        self._right.array_w[:] = right
+        self._pc.apply(self._right, self._solution)
+        return self._solution.array_r
+
+    def view(self, viewer: Any) -> None:
+        self._pc.view(viewer)
+
+
+class _Shell:
+    """The context of a shell matrix, and of a shell PC."""
+
+    def __init__(self, apply: Apply, preconditioner: Preconditioner) -> None:
+        self.multiply, self.preconditioner = apply, preconditioner
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        self.multiply(vector.array_r, result.array_w)
+
+    def apply(self, _: Any, vector: Any, result: Any) -> None:
+        self.preconditioner.apply(vector.array_r, result.array_w)
+
+    def view(self, shown: Any, viewer: Any) -> None:
+        if isinstance(shown, start_petsc().PC):
+            self.preconditioner.inverse.view(viewer)
+
+
+class PetscKrylov(_Owner):
+    """A `Krylov`: PETSc's KSP on the matrix-free operator. starts: (ranks + 1,), each rank's first unknown."""
+
+    def __init__(self, comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner) -> None:
+        petsc, context = start_petsc(), _Shell(apply, preconditioner)
+        ranks, sizes = comm.mpi or petsc.COMM_SELF, (int(np.diff(starts)[comm.rank]), int(starts[-1]))
+        matrix = petsc.Mat().createPython((sizes, sizes), context, comm=ranks)
+        matrix.setUp()
+        self._solution, self._right = matrix.createVecs()
+        self._ksp, pc = petsc.KSP().create(ranks), petsc.PC().createPython(context, ranks)
+        self._objects = [self._ksp, pc, matrix, self._solution, self._right]
+        self._monitor: Monitor = lambda iteration, norm: None
+        self._ksp.setMonitor(lambda _, iteration, norm: self._monitor(iteration, norm))
+        norm_type = {} if given_option("ksp_type") == "preonly" else {"ksp_norm_type": "unpreconditioned"}
+        with self._setting_up({"ksp_type": "cg"} | norm_type) as self.options:
+            self._ksp.setFromOptions()  # Before it has our PC, which -pc_type would replace.
+            pc.setOperators(matrix, matrix)
+            self._ksp.setPC(pc)
+            self._ksp.setUp()
+        self.options |= preconditioner.inverse.options
 
     def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
         self._right.array_w[:] = right
         self._monitor = monitor
         self._ksp.setTolerances(rtol=reduction, divtol=1e30, max_it=limit)
-        with self._explaining_errors():
+        with _explaining_errors(self.options):
             self._ksp.solve(self._right, self._solution)
         return self._solution.array_r.copy(), self._ksp.getIterationNumber()
-
-    def close(self) -> None:
-        # Left to the interpreter's exit, objects that hold Python contexts crash PETSc 3.18.
-        for item in self._objects:
-            item.destroy()

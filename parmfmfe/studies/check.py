@@ -59,23 +59,19 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
 
 
 def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
-    """Set the case up, and add this rank's counts for the names that it brings."""
+    """Prepare the case as a solve does, and add this rank's counts for the names that it brings."""
     from parmfmfe.discretisation.grid import make_grid
-    from parmfmfe.results.readings import Probes
-    from parmfmfe.solvers.closed import ClosedParts
-    from parmfmfe.studies.preparation import build_system, load_code
+    from parmfmfe.studies.preparation import build_problem, load_code
+    from parmfmfe.studies.run import Run
 
     load_code(mesh.comm, mesh.dimension, case.order, progress)
-    system = build_system(make_grid(mesh, case.order), case, progress)
-    Probes(system)
-    forcing = system.forcing()
-    if case.time is None:
-        ClosedParts(system, None).balance(forcing, progress)
-    owned = system.mesh.owned
+    problem = build_problem(make_grid(mesh, case.order), case, progress)
+    Run(problem, progress)
+    owned = problem.mesh.owned
     for boundary in case.boundaries:
         if boundary.where is not None or boundary.name not in boundaries:
-            boundaries[boundary.name] = (system.outer.cells[system.outer.named[boundary.name]] < owned).sum()
-    for region, members in zip(case.regions, system.rock.regions.members, strict=True):
+            boundaries[boundary.name] = (problem.outer.cells[problem.outer.named[boundary.name]] < owned).sum()
+    for region, members in zip(case.regions, problem.rock.regions.members, strict=True):
         if region.where is not None:
             regions[region.name] = (members < owned).sum()
 

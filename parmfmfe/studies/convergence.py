@@ -11,7 +11,7 @@ from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
 from parmfmfe.results.errors import error_norms
 from parmfmfe.studies.meshing import refined_count, unrefined_mesh
-from parmfmfe.studies.preparation import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_problem
 from parmfmfe.studies.size import require_room
 from parmfmfe.studies.steady import solve_flow
 
@@ -42,12 +42,12 @@ def convergence_rows(
 
 
 def _solve(comm: Communicator, case: Case, progress: Progress) -> dict[str, Any]:
-    solution = solve_flow(build_system(build_grid(comm, case, progress), case, progress), progress)
+    solution = solve_flow(build_problem(build_grid(comm, case, progress), case, progress), progress)
     progress.status("measuring the errors")
     return {
         "order": case.order,
         "refine": case.mesh.refine,
-        "cells": solution.system.mesh.global_count,
+        "cells": solution.problem.mesh.global_count,
         "iterations": solution.flow.solver["iterations"],
         "errors": error_norms(solution),
     }

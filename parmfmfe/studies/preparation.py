@@ -1,10 +1,10 @@
-"""From a case to its discrete system."""
+"""From a case to its discrete problem."""
 
 import importlib
 
 from parmfmfe.case.model import Case
 from parmfmfe.discretisation.grid import Grid, kernels_for, make_grid
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem, bind_problem
 from parmfmfe.kernels.cache import load_kernels
 from parmfmfe.model.dead_cells import without_dead_cells
 from parmfmfe.model.rock import Rock
@@ -45,9 +45,9 @@ def build_grid(comm: Communicator, case: Case, progress: Progress) -> Grid:
     return make_grid(mesh, case.order)
 
 
-def _doubt_the_rock(rock: Rock, progress: Progress) -> None:
+def _warn_of_doubtful_rock(case: Case, rock: Rock, progress: Progress) -> None:
     """Warn of rock that is valid, but hardly what was meant. Collective."""
-    case, mesh = rock.case, rock.mesh
+    mesh = rock.mesh
     largest = mesh.comm.max(float(rock.largest.max(initial=0.0)))
     viscosity = case.table.get("fluid", {}).get("viscosity")
     if largest > OPEN_GRAVEL and isinstance(viscosity, str) and viscosity.strip()[-1].isalpha():
@@ -59,22 +59,22 @@ def _doubt_the_rock(rock: Rock, progress: Progress) -> None:
         progress.warn(f"The case's {rock.word} takes the place of the grid's own, and NTG does not scale it.")
 
 
-def build_system(grid: Grid, case: Case, progress: Progress) -> DarcySystem:
+def build_problem(grid: Grid, case: Case, progress: Progress) -> Problem:
     """Put the case's rock and conditions on a grid, less the cells that carry no flow. Collective."""
     progress.phase("setup")
-    progress.status("building the node blocks")
+    progress.status("reading the rock and the conditions")
     rock = Rock(grid.mesh, case)
     rock.regions.require_cells()
-    _doubt_the_rock(rock, progress)
-    living = without_dead_cells(grid, rock, progress)
-    if living is not grid:
-        rock = Rock(living.mesh, case)
-    system = DarcySystem(living, rock, allow_empty=living is not grid)
-    progress.note(*rock.notes)
-    progress.warn(*system.outer.warnings)
-    if system.parts.count > 1:
-        progress.note(f"The domain is in {system.parts.count:,} disconnected parts.")
-    if case.time is None and case.exact is None and not system.anchored.all():
-        where = "the domain" if system.parts.count == 1 else f"{(~system.anchored).sum():,} of the parts"
+    _warn_of_doubtful_rock(case, rock, progress)
+    living = without_dead_cells(rock, grid.topology, case, progress)
+    if has_dead_cells := living is not grid.mesh:
+        grid, rock = make_grid(living, case.order), Rock(living, case)
+    problem = bind_problem(case, grid, rock, allow_empty=has_dead_cells)
+    progress.note(*rock.notes, *(note for coupling in problem.couplings.values() for note in coupling.notes))
+    progress.warn(*problem.outer.warnings)
+    if problem.parts.count > 1:
+        progress.note(f"The domain is in {problem.parts.count:,} disconnected parts.")
+    if case.time is None and case.exact is None and not problem.levels.is_anchored.all():
+        where = "the domain" if problem.parts.count == 1 else f"{(~problem.levels.is_anchored).sum():,} of the parts"
         progress.note(f"Nothing fixes the {case.pressure_word} in {where}, so its mean there is set to zero.")
-    return system
+    return problem

@@ -1,28 +1,51 @@
 """Solving a case: the flow, steady or transient, and then all that the case asks of it."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.progress import Progress
-from parmfmfe.studies.steady import run_steady
+from parmfmfe.results.readings import Probes
+from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.studies.steady import SteadyStudy
+
+if TYPE_CHECKING:
+    from parmfmfe.studies.transient import TransientStudy
 
 
-def run_case(system: DarcySystem, progress: Progress, folder: Path | None = None, resume: bool = False) -> Outcome:
-    """Collective. A transient run keeps its checkpoints in `folder`, if there is one; nothing else is written."""
-    case = system.rock.case
-    transport = None
-    if case.transport:
-        from parmfmfe.studies.transport import TransportStudy
+class Run:
+    """A case that is ready to solve. All is collective.
 
-        transport = TransportStudy(system, progress)
-    outcome: Outcome
-    if case.time:
-        from parmfmfe.studies.transient import run_transient
+    Making it does all that comes before the first iteration, so it refuses whatever input the solve would.
+    """
 
-        outcome = run_transient(system, progress, folder, resume)
-    else:
-        outcome = run_steady(system, progress)
-    if transport:
-        transport.add_to(outcome)
-    return outcome
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        case, probes = problem.case, Probes(problem)
+        self.transport = None
+        if case.transport:
+            from parmfmfe.studies.transport import TransportStudy
+
+            self.transport = TransportStudy(problem, progress)
+        self.solver = FlowSolver(problem, case.solver, progress)
+        self.flow: SteadyStudy | TransientStudy
+        if case.time:
+            from parmfmfe.studies import transient
+
+            self.flow = transient.TransientStudy(self.solver, probes, progress)
+        else:
+            self.flow = SteadyStudy(self.solver, probes, progress)
+
+    def solve(self, folder: Path | None = None, resume: bool = False) -> Outcome:
+        """A transient run keeps its checkpoints in `folder`, if there is one; nothing else is written."""
+        with self.solver:
+            flow = self.flow
+            outcome = flow.solve() if isinstance(flow, SteadyStudy) else flow.solve(folder, resume)
+        if self.transport:
+            self.transport.add_to(outcome)
+        return outcome
+
+
+def run_case(problem: Problem, progress: Progress, folder: Path | None = None, resume: bool = False) -> Outcome:
+    """Prepare and solve a problem, as `Run` does. Collective."""
+    return Run(problem, progress).solve(folder, resume)

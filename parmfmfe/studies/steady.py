@@ -1,6 +1,7 @@
 """A steady solve, with all that its case asks for."""
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.forcing import forcing_at
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
 from parmfmfe.progress import Progress
@@ -11,23 +12,31 @@ from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
 
 
-def solve_flow(system: DarcySystem, progress: Progress) -> Solution:
+def solve_flow(problem: Problem, progress: Progress) -> Solution:
     """Solve for the steady flow alone. Collective."""
-    with FlowSolver(system, progress) as solver:
-        return Solution(system, solver.solve(system.forcing()))
+    with FlowSolver(problem, problem.case.solver, progress) as solver:
+        return Solution(problem, solver.system.conductances, solver.solve(forcing_at(problem)))
 
 
-def run_steady(system: DarcySystem, progress: Progress) -> Outcome:
-    """Collective."""
-    probes = Probes(system)
-    solution = solve_flow(system, progress)
-    progress.phase("errors")
-    progress.status("postprocessing")
-    solution.postprocess()
-    outcome = Outcome(solution, model_entries(system) | flow_entries(solution, probes))
-    if system.exact:
-        outcome.summary["errors"] = error_norms(solution)
-    estimate = estimate_error(solution)
-    outcome.summary["estimate"] = {"energy_error": estimate.total}
-    outcome.cell_data["energy_error"] = estimate.cells
-    return outcome
+class SteadyStudy:
+    """Making it refuses sources that cannot balance. All is collective."""
+
+    def __init__(self, solver: FlowSolver, probes: Probes, progress: Progress) -> None:
+        self.solver, self.probes, self.progress = solver, probes, progress
+        self.forcing = solver.closed.balance(forcing_at(solver.problem), progress)
+
+    def solve(self) -> Outcome:
+        """Return the flow with its readings, its errors if they are known, and their estimate."""
+        solver, problem = self.solver, self.solver.problem
+        solution = Solution(problem, solver.system.conductances, solver.solve(self.forcing))
+        solver.free_preconditioner()
+        self.progress.phase("errors")
+        self.progress.status("postprocessing")
+        solution.postprocess()
+        outcome = Outcome(solution, model_entries(problem) | flow_entries(solution, self.probes))
+        if problem.exact:
+            outcome.summary["errors"] = error_norms(solution)
+        estimate = estimate_error(solution)
+        outcome.summary["estimate"] = {"energy_error": estimate.total}
+        outcome.cell_data["energy_error"] = estimate.cells
+        return outcome

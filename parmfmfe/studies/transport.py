@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.kernels.cache import Kernel, load_kernels
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.paths import PATHS_FILE, write_paths
@@ -29,25 +29,24 @@ def transport_kernels() -> list[Kernel]:
 class TransportStudy:
     """Made before the solve, so that a wrong porosity or point of release costs no time. All is collective."""
 
-    def __init__(self, system: DarcySystem, progress: Progress) -> None:
-        settings = system.rock.case.transport
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        settings = problem.case.transport
         assert settings is not None
-        self.system, self.progress, self.settings = system, progress, settings
+        self.problem, self.progress, self.settings = problem, progress, settings
         progress.phase("errors")
-        self.moments = pore_moments(system, transport_order(system.element))
-        self.pore_volume: float = system.comm.sum(float(self.moments[0].sum()))
-        self.openings = name_openings(system)
-        self.particles = Particles(system, settings, self.openings) if settings.particles else None
-
-        progress.phase("start")
-        kernels = [*_FLIGHT_KERNELS] if settings.time_of_flight else []
-        kernels += [tracking_kernel] if self.particles else []
-        message = "compiling the kernels for transport; later runs will find them ready"
-        load_kernels(system.comm, kernels, lambda: progress.show(message))
+        self.moments = pore_moments(problem, transport_order(problem.element))
+        self.pore_volume: float = problem.comm.sum(float(self.moments[0].sum()))
+        self.openings = name_openings(problem)
+        self.particles = Particles(problem, settings, self.openings) if settings.particles else None
         progress.phase("setup")
 
     def add_to(self, outcome: Outcome) -> None:
-        progress, case = self.progress, self.system.rock.case
+        progress, case = self.progress, self.problem.case
+        progress.phase("start")
+        kernels = [*_FLIGHT_KERNELS] if self.settings.time_of_flight else []
+        kernels += [tracking_kernel] if self.particles else []
+        message = "compiling the kernels for transport; later runs will find them ready"
+        load_kernels(self.problem.comm, kernels, lambda: progress.show(message))
         progress.phase("errors")
         if case.time:
             progress.note("Transport follows the flow of the last step, as if that were steady.")
@@ -64,15 +63,15 @@ class TransportStudy:
                 for end, time, exit in zip(tracks.ends.tolist(), tracks.times.tolist(), tracks.exits, strict=True)
             ]
             if case.output.fields:
-                outcome.files[PATHS_FILE] = lambda path: write_paths(path, self.system.comm, tracks)
+                outcome.files[PATHS_FILE] = lambda path: write_paths(path, self.problem.comm, tracks)
 
     def _add_flights(self, outcome: Outcome, currents: Currents) -> float | None:
         """Add the cell data of both directions, and return the mean travel time."""
-        system, progress = self.system, self.progress
+        problem, progress = self.problem, self.progress
         progress.status("finding the time of flight")
-        pressure = outcome.solution.flow.pressure @ system.element.gauss.weights
-        forward = find_flight(system, self.openings, currents, pressure, self.moments)
-        backward = find_flight(system, self.openings, currents.reversed(), -pressure, self.moments)
+        pressure = outcome.solution.flow.pressure @ problem.element.gauss.weights
+        forward = find_flight(problem, self.openings, currents, pressure, self.moments)
+        backward = find_flight(problem, self.openings, currents.reversed(), -pressure, self.moments)
         outcome.cell_data.update(time_of_flight=forward.times, time_of_flight_backward=backward.times)
         for prefix, flight in (("share_from_", forward), ("share_to_", backward)):
             for name, share in flight.shares:
@@ -84,8 +83,8 @@ class TransportStudy:
         unreached = np.isnan(forward.times) | np.isnan(backward.times)
         if forward.mean is None:
             progress.note("Nothing flows, so there is no time of flight.")
-        elif count := system.comm.sum(int(unreached.sum())):
-            share = system.comm.sum(float(self.moments[0][unreached].sum())) / (self.pore_volume or 1)
+        elif count := problem.comm.sum(int(unreached.sum())):
+            share = problem.comm.sum(float(self.moments[0][unreached].sum())) / (self.pore_volume or 1)
             progress.note(
                 f"{count:,} cells, with {100 * share:.3g}% of the pore volume, are stagnant: no water passes through "
                 "them, as far as the solver's tolerance can tell. They have no time of flight."

@@ -53,24 +53,28 @@ class Course:
     """
 
     def __init__(self, solution: Solution, currents: Currents, pores: np.ndarray, sign: int) -> None:
-        system, flow = solution.system, solution.flow
-        mesh, element, topology, links = system.mesh, system.element, system.grid.topology, system.wells.connections
+        problem, flow = solution.problem, solution.flow
+        mesh, element, topology = problem.mesh, problem.element, problem.topology
         d, line = mesh.dimension, element.lobatto.line
         velocity = np.ascontiguousarray(sign * flow.velocity)
         bubbles = velocity.reshape(mesh.owned, d * element.node_count) @ _bubble_matrix(element)
 
-        rates = sign * flow.connection_rates[links.connection] * links.weights.sum(axis=1)
-        entries = np.lexsort((links.connection, links.cell))
-        entries = entries[np.abs(rates[entries]) > crossing.REST * currents.leaving[links.cell[entries]]]
-        self.well_of = links.well[links.connection[entries]]
+        self.well_of, well_cells, well_rows = np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, d + 1))
+        if wells := problem.wells:
+            inflows = wells.inflows(flow.coupled["wells"])
+            rates = sign * inflows.rates.sum(axis=1)
+            entries = np.lexsort((wells.connections.connection, inflows.cell))
+            entries = entries[np.abs(rates[entries]) > crossing.REST * currents.leaving[inflows.cell[entries]]]
+            self.well_of, well_cells = inflows.item[entries], inflows.cell[entries]
+            well_rows = np.column_stack([find_well_axes(mesh, wells), rates])[entries]
         self._arrays = (
             velocity,
             bubbles.reshape(mesh.owned, d, len(line) ** (d - 1)),
             pores,
             _cell_kinds(currents if sign > 0 else currents.reversed()),
             ~currents.outflow.any(axis=2),
-            np.searchsorted(links.cell[entries], np.arange(mesh.owned + 1)),
-            np.ascontiguousarray(np.column_stack([find_well_axes(system), rates])[entries]),
+            np.searchsorted(well_cells, np.arange(mesh.owned + 1)),
+            np.ascontiguousarray(well_rows),
             topology.neighbours,
             topology.vertices,
             np.ascontiguousarray(mesh.cells.number),

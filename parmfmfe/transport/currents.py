@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parmfmfe.discretisation.flow import coupled_inflows
 from parmfmfe.element.element import Element
 from parmfmfe.element.polynomials import kronecker, lagrange_line
 from parmfmfe.element.quadrature import gauss
@@ -91,8 +92,8 @@ def _velocity_tables(element: Element, order: int) -> tuple[np.ndarray, np.ndarr
 
 
 def find_currents(solution: Solution) -> Currents:
-    system, flow = solution.system, solution.flow
-    element, links = system.element, system.wells.connections
+    problem, flow = solution.problem, solution.flow
+    element = problem.element
     order = transport_order(element)
     on_face, in_cell = _velocity_tables(element, order)
     outflow = np.stack(
@@ -109,8 +110,8 @@ def find_currents(solution: Solution) -> Currents:
     for name, opposite, rates in (("source", "sink", flow.source), ("storage", "storage", -flow.stored)):
         cells = np.flatnonzero(rates.any(axis=1))
         supplies.append(Supply(name, opposite, cells, rates[cells] @ lowering))
-    rates = flow.connection_rates[links.connection, None] * links.weights @ lowering
-    for number, well in enumerate(system.wells.wells):
-        entries = links.well[links.connection] == number
-        supplies.append(Supply(well.name, well.name, links.cell[entries], rates[entries]))
+    for inflows in coupled_inflows(problem, flow).values():
+        for number, name in enumerate(inflows.names):
+            entries = inflows.item == number
+            supplies.append(Supply(name, name, inflows.cell[entries], inflows.rates[entries] @ lowering))
     return Currents(order, outflow, interior.reshape(-1, element.dimension, len(in_cell)), supplies, flow.total)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import gauss
+from parmfmfe.model.integrals import integrate
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.pores import pore_density
@@ -34,28 +35,28 @@ class Flight:
     converged: bool
 
 
-def pore_moments(system: DarcySystem, order: int) -> tuple[np.ndarray, np.ndarray]:
+def pore_moments(problem: Problem, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Integrate the porosity, and 1, against the basis of `order` Gauss points: (owned, points) each. Collective."""
-    rule, line = gauss(system.element.order + 1, system.mesh.dimension), gauss(order, 1).line
-    pores = pore_density(system.rock, rule.points) @ (lagrange_basis(line, rule.points) * rule.weights[:, None])
-    return pores, system.integrate() @ lagrange_basis(line, system.element.gauss.points)
+    rule, line = gauss(problem.element.order + 1, problem.mesh.dimension), gauss(order, 1).line
+    pores = pore_density(problem.rock, rule.points) @ (lagrange_basis(line, rule.points) * rule.weights[:, None])
+    return pores, integrate(problem.rock, problem.element) @ lagrange_basis(line, problem.element.gauss.points)
 
 
 def _origins(
-    system: DarcySystem, openings: Openings, currents: Currents, upwind: Upwind
+    problem: Problem, openings: Openings, currents: Currents, upwind: Upwind
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield the name, the load and the inlet values of everything that gives water. Collective."""
     least, inlets = NEGLIGIBLE * currents.total, np.arange(len(openings.names))
     for opening in np.flatnonzero(upwind.inflows() > least):
         yield openings.names[opening], np.zeros(currents.gains.shape), (inlets == opening).astype(float)
     # Without a source in the case, the flow's is just the rounding by which a closed domain's wells differ.
-    for supply in currents.supplies[1 if system.source.is_zero else 0 :]:
-        if system.comm.sum(float(np.maximum(supply.rates, 0).sum())) > least:
+    for supply in currents.supplies[1 if problem.source.is_zero else 0 :]:
+        if problem.comm.sum(float(np.maximum(supply.rates, 0).sum())) > least:
             yield supply.name, currents.exchanged([supply], 1), np.zeros(len(inlets))
 
 
 def find_flight(
-    system: DarcySystem,
+    problem: Problem,
     openings: Openings,
     currents: Currents,
     pressure: np.ndarray,
@@ -63,10 +64,10 @@ def find_flight(
 ) -> Flight:
     """Follow the currents from where they enter. pressure: (owned,), which falls along them. Collective."""
     pores, volumes = moments
-    upwind = Upwind(system, openings, currents, pressure, volumes)
+    upwind = Upwind(problem, openings, currents, pressure, volumes)
     times = upwind.solve(pores, np.zeros(len(openings.names)), TIMES)
     shares, converged = [], times.converged
-    for name, load, inlets in _origins(system, openings, currents, upwind):
+    for name, load, inlets in _origins(problem, openings, currents, upwind):
         tracer = upwind.solve(load, inlets, SHARES)
         shares.append((name, np.minimum(tracer.means, 1)))
         converged &= tracer.converged

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.model.outer_faces import in_bounding_plane
 
@@ -19,10 +19,10 @@ class Openings:
     of_face: np.ndarray
 
 
-def name_openings(system: DarcySystem) -> Openings:
+def name_openings(problem: Problem) -> Openings:
     """Of a face's names prefer that of its condition, then the case's, the mesh's, and a side's. Collective."""
-    mesh, outer = system.mesh, system.outer
-    boundaries = sorted(system.rock.case.boundaries, key=lambda each: each.pressure is None and each.flux is None)
+    mesh, outer = problem.mesh, problem.outer
+    boundaries = sorted(problem.case.boundaries, key=lambda each: each.pressure is None and each.flux is None)
     members = {each.name: outer.named[each.name] for each in boundaries} | outer.named
     for number, side in enumerate(SIDES[: 2 * mesh.dimension]):
         members.setdefault(side, np.flatnonzero(in_bounding_plane(mesh, outer.cells, outer.faces, number)))

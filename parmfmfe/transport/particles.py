@@ -6,7 +6,7 @@ import numpy as np
 
 from parmfmfe.case.model import Transport
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import positions
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
@@ -49,11 +49,11 @@ class Tracks:
 class Particles:
     """A case's particles, located before the solve. All is collective."""
 
-    def __init__(self, system: DarcySystem, settings: Transport, openings: Openings) -> None:
-        self.system, self.settings, self.openings = system, settings, openings
+    def __init__(self, problem: Problem, settings: Transport, openings: Openings) -> None:
+        self.problem, self.settings, self.openings = problem, settings, openings
         for number, point in enumerate(settings.particles, 1):
-            require_coordinates(system.mesh, point, f"{settings.place}: particle {number}")
-        self.located = locate(system.mesh, np.array(settings.particles))
+            require_coordinates(problem.mesh, point, f"{settings.place}: particle {number}")
+        self.located = locate(problem.mesh, np.array(settings.particles))
         if len(missing := self.located.missing):
             more = f", as are {len(missing) - 1:,} more" if len(missing) > 1 else ""
             raise ParmfmfeError(
@@ -61,7 +61,7 @@ class Particles:
                 f"outside the mesh, or in a cell that carries no flow{more}. Numbers without a unit are in metres; "
                 "`parmfmfe check` shows the mesh's extent."
             )
-        self.pores = pore_density(system.rock, system.element.lobatto.points)
+        self.pores = pore_density(problem.rock, problem.element.lobatto.points)
 
     def _release(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole numbers and the states of the particles that start on this rank."""
@@ -76,12 +76,12 @@ class Particles:
     def _positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         points = np.empty(reference.shape)
         for chunk in chunks(len(cells), 1):
-            points[chunk] = positions(self.system.mesh.cells.corners[cells[chunk]], reference[chunk, None])[:, 0]
+            points[chunk] = positions(self.problem.mesh.cells.corners[cells[chunk]], reference[chunk, None])[:, 0]
         return points
 
     def _move(self, course: Course, keep_paths: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the particles that end on this rank, their states, and this rank's rows of the paths."""
-        mesh, comm = self.system.mesh, self.system.comm
+        mesh, comm = self.problem.mesh, self.problem.comm
         homes = mesh.halo.extend(np.column_stack([np.full(mesh.owned, comm.rank), np.arange(mesh.owned)]))
         particles, states = self._release()
         path = np.empty((PATH_ROWS if keep_paths else 0, mesh.dimension + 4))
@@ -108,7 +108,7 @@ class Particles:
             crossing.EDDY: "eddy",
             crossing.NO_PORES: "zero porosity",
         }
-        wells, status, detail = self.system.wells.wells, particles[:, STATUS], particles[:, DETAIL]
+        wells, status, detail = self.problem.case.wells, particles[:, STATUS], particles[:, DETAIL]
         exits = np.searchsorted(list(reasons), status)
         at_well, at_boundary = status == crossing.WELL, status == crossing.BOUNDARY
         exits[at_well] = len(reasons) + course.well_of[detail[at_well]]
@@ -117,7 +117,7 @@ class Particles:
         return exits, [*reasons.values(), *(well.name for well in wells), *self.openings.names]
 
     def track(self, solution: Solution, currents: Currents, keep_paths: bool) -> Tracks:
-        settings, d = self.settings, self.system.mesh.dimension
+        settings, d = self.settings, self.problem.mesh.dimension
         course = Course(solution, currents, self.pores, 1 if settings.direction == "forward" else -1)
         particles, states, path = self._move(course, keep_paths)
         exits, names = self._exits(course, particles)
@@ -125,7 +125,7 @@ class Particles:
 
         table = np.zeros((len(settings.particles), d + 3))
         table[particles[:, NUMBER]] = np.column_stack([ends, states[:, d], exits, particles[:, POINTS]])
-        table = self.system.comm.sum(table)
+        table = self.problem.comm.sum(table)
         times, (exits, counts) = table[:, d].copy(), table[:, d + 1 :].astype(np.int64).T
         starts = np.concatenate([[0], np.cumsum(counts)])
         owners, steps, cells = path[:, :3].astype(np.int64).T

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import points_on_face
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import gauss
@@ -44,12 +44,12 @@ class Carried:
     converged: bool
 
 
-def _link_ports(system: DarcySystem, openings: Openings, order: int) -> np.ndarray:
+def _link_ports(problem: Problem, openings: Openings, order: int) -> np.ndarray:
     """Return the position in `values` of the other side of each port: (owned, ports).
 
     `values` holds the ports of the local cells, then a value for each opening, and last one for the sinks.
     """
-    topology, mesh = system.grid.topology, system.mesh
+    topology, mesh = problem.topology, problem.mesh
     faces, each = 2 * mesh.dimension, order ** (mesh.dimension - 1)
     ports = faces * each + 1
     outside = len(mesh.cells) * ports
@@ -62,10 +62,10 @@ def _link_ports(system: DarcySystem, openings: Openings, order: int) -> np.ndarr
     return across
 
 
-def _flow_order(system: DarcySystem, currents: Currents, pressure: np.ndarray) -> np.ndarray:
+def _flow_order(problem: Problem, currents: Currents, pressure: np.ndarray) -> np.ndarray:
     """Return the owned cells, each after the neighbours from which it has a net inflow, as far as can be."""
-    owned = system.mesh.owned
-    others = system.grid.topology.neighbours[:owned] // np.int32(2 * system.mesh.dimension)
+    owned = problem.mesh.owned
+    others = problem.topology.cells_across(slice(owned))
     downstream = np.where((currents.outflow.sum(axis=2) > 0) & (others < owned), others, np.int32(-1))
     waiting = np.bincount(downstream[downstream >= 0], minlength=owned)
     order = np.empty(owned, np.int64)
@@ -102,12 +102,12 @@ class Upwind:
     """
 
     def __init__(
-        self, system: DarcySystem, openings: Openings, currents: Currents, pressure: np.ndarray, volumes: np.ndarray
+        self, problem: Problem, openings: Openings, currents: Currents, pressure: np.ndarray, volumes: np.ndarray
     ) -> None:
-        self.mesh = mesh = system.mesh
+        self.mesh = mesh = problem.mesh
         self.opening_count = len(openings.names)
         self.stagnant = currents.stagnant()
-        order = _flow_order(system, currents, pressure)
+        order = _flow_order(problem, currents, pressure)
         self.cells = order[~self.stagnant[order]]
 
         line, on_face = gauss(currents.order, 1).line, gauss(currents.order, mesh.dimension - 1).points
@@ -116,7 +116,7 @@ class Upwind:
         line_points = np.ascontiguousarray(np.argsort(-np.abs(traces), axis=1)[:, : currents.order])
         sinks = currents.losses.sum(axis=1, keepdims=True)
         self.outflow = np.hstack([currents.outflow.reshape(mesh.owned, len(traces)), sinks])
-        self.across = _link_ports(system, openings, currents.order)
+        self.across = _link_ports(problem, openings, currents.order)
         self._equations = (
             _invert_cells(currents, traces, self.stagnant),
             currents.losses / np.where(sinks > 0, sinks, 1),

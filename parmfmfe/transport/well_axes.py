@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.couplings.wells import WellCoupling
 from parmfmfe.element.geometry import jacobians, reference_coordinates
+from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.model.wells.paths import SNAP
 
 
@@ -23,15 +24,15 @@ def _nearest_on_path(corners: np.ndarray, path: np.ndarray) -> tuple[np.ndarray,
     return points, axes
 
 
-def find_well_axes(system: DarcySystem) -> np.ndarray:
+def find_well_axes(mesh: Mesh, wells: WellCoupling) -> np.ndarray:
     """Return the well's place in the cell of each entry of the connections: (entries, d).
 
     In 3D the well is taken to run along the nearest reference axis, whose coordinate is NaN.
     """
-    links, mesh = system.wells.connections, system.mesh
+    links = wells.connections
     places = np.empty((len(links.cell), mesh.dimension))
-    for number in np.unique(links.well[links.connection]):
-        well, entries = system.wells.wells[number], np.flatnonzero(links.well[links.connection] == number)
+    for number in np.unique(wells.well_of):
+        well, entries = wells.wells[number], np.flatnonzero(wells.well_of == number)
         corners = mesh.cells.corners[links.cell[entries]]
         if mesh.dimension == 2:
             points, axes = np.tile(np.array(well.at, float), (len(entries), 1)), None

@@ -76,8 +76,8 @@ def test_mesh_that_is_changed_in_place_is_not_reused():
 def test_dropped_result_is_freed_at_once():
     gc.disable()
     try:
-        system = weakref.ref(parmfmfe.solve(BOX)._outcome.solution.system)
-        assert system() is None
+        problem = weakref.ref(parmfmfe.solve(BOX)._outcome.solution.problem)
+        assert problem() is None
     finally:
         gc.enable()
 

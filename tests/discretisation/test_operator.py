@@ -1,4 +1,4 @@
-"""The tuned operator against plain twins, and the likenesses against the operator."""
+"""The tuned operator against plain twins, and the subgrid matrices against the operator."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,15 @@ from scipy import linalg, sparse
 
 from parmfmfe.discretisation import batching, layout
 from parmfmfe.discretisation.assembled import assemble
+from parmfmfe.discretisation.forcing import forcing_at
+from parmfmfe.discretisation.system import assemble_system
 from parmfmfe.solvers.preconditioners.full_subgrid import full_subgrid_rows
-from tests.support.cases import LEFT_TO_RIGHT, TENSORS, example, rough_mesh, system_of
+from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
+from tests.support.cases import LEFT_TO_RIGHT, TENSORS, example, problem_of, rough_mesh
+
+
+def system_of(table, comm=None):
+    return assemble_system(problem_of(table, comm))
 
 
 def as_matrix(rows, columns):
@@ -15,7 +22,7 @@ def as_matrix(rows, columns):
 
 
 def dense_operator(system):
-    size = system.mesh.owned * system.element.pressure_count
+    size = system.problem.mesh.owned * system.problem.element.pressure_count
     matrix = np.empty((size, size))
     for unit, column in zip(np.eye(size), matrix, strict=True):
         system.operator.apply(unit, column)
@@ -32,11 +39,13 @@ def rough_case(shape, order):
 def test_kernel_matches_assembled_matrix(any_comm, monkeypatch, shape, order):
     monkeypatch.setattr(layout, "TILE_DOFS", 500)  # Many tiles, so that buffers are used again.
     system = system_of(rough_case(shape, order), any_comm)
-    pressure = np.random.default_rng(any_comm.rank).normal(size=(system.mesh.owned, system.element.pressure_count))
+    pressure = np.random.default_rng(any_comm.rank).normal(
+        size=(system.problem.mesh.owned, system.problem.element.pressure_count)
+    )
     found = np.empty(pressure.size)
     system.operator.apply(pressure.ravel(), found)
-    local = system.mesh.halo.extend(pressure).ravel()
-    expected = as_matrix(assemble(system.grid.layout, system.operator.inverses), len(local)) @ local
+    local = system.problem.mesh.halo.extend(pressure).ravel()
+    expected = as_matrix(assemble(system.problem.layout, system.operator.inverses), len(local)) @ local
     np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
 
 
@@ -45,9 +54,9 @@ def test_velocity_satisfies_the_energy_identity(order):
     """p . S p = u . A u, with A summed here from the cells and no node block."""
     system = system_of(example("example1", "mesh.refine=0", f"order={order}"))
     pressure = np.random.default_rng(order).normal(size=(12, order**2))
-    velocity, rule = system.operator.velocity(pressure), system.element.lobatto
+    velocity, rule = system.operator.velocity(pressure), system.problem.element.lobatto
     energy = np.einsum(
-        "can,cnab,cbn,n", velocity, system.rock.resistance(slice(12), rule.points), velocity, rule.weights
+        "can,cnab,cbn,n", velocity, system.problem.rock.resistance(slice(12), rule.points), velocity, rule.weights
     )
     assert pressure.ravel() @ dense_operator(system) @ pressure.ravel() == pytest.approx(energy, rel=1e-12)
 
@@ -60,12 +69,14 @@ def test_operator_is_symmetric_positive_definite(shape, order):
 
 
 @pytest.mark.parametrize(("order", "bound"), [(1, 1 + 1e-12), (2, 1.6), (3, 1.9)])
-def test_likenesses_bound_the_spectrum_on_rectangles(order, bound):
+def test_subgrid_matrices_bound_the_spectrum_on_rectangles(order, bound):
     boundary = {"xmin": {"pressure": 1}, "ymax": {"pressure": 0, "conductance": 3}}
     mesh = {"axes": [[0, 1, 3, 4], [0, 0.1, 0.2, 0.5]]}
-    system = system_of({"order": order, "mesh": mesh, "medium": {"permeability": [1, 5]}, "boundary": boundary})
+    problem = problem_of({"order": order, "mesh": mesh, "medium": {"permeability": [1, 5]}, "boundary": boundary})
+    subgrid = SubgridBuilder(problem.element, 9)
+    system = assemble_system(problem, subgrid)
     matrix = dense_operator(system)
-    for rows, slack in ((system.subgrid.rows(system.grid.topology, 9), 1), (full_subgrid_rows(system), 1.6)):
+    for rows, slack in ((subgrid.rows(system.problem.topology, 9), 1), (full_subgrid_rows(system.problem), 1.6)):
         spectrum = linalg.eigvalsh(matrix, as_matrix(rows, len(matrix)).toarray())
         assert spectrum[-1] / spectrum[0] < bound * slack
 
@@ -76,7 +87,7 @@ def test_seating_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
     seated = system_of(case, any_comm)
     monkeypatch.setattr(batching, "MIN_SHARE_IN_LANE", 2)
     plain = system_of(case, any_comm)
-    pressure = np.random.default_rng(0).normal(size=(plain.mesh.owned, plain.element.pressure_count))
-    found, expected = (each.operator.velocity(pressure, each.forcing().load) for each in (seated, plain))
+    pressure = np.random.default_rng(0).normal(size=(plain.problem.mesh.owned, plain.problem.element.pressure_count))
+    found, expected = (each.operator.velocity(pressure, forcing_at(each.problem).load) for each in (seated, plain))
     np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
-    assert any_comm.size > 1 or seated.grid.layout.packs[:, 4].mean() > 0.6 > plain.grid.layout.packs[:, 4].mean()
+    assert any_comm.size > 1 or seated.problem.layout.packs[:, 4].mean() > 0.6 > plain.problem.layout.packs[:, 4].mean()

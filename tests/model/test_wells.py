@@ -11,8 +11,8 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.model.wells.paths import cut_wells, find_contacts
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid, build_system
-from parmfmfe.studies.steady import run_steady
+from parmfmfe.studies.preparation import build_grid, build_problem
+from parmfmfe.studies.run import run_case
 from tests.support.shared import shared_path
 
 BORE = 0.1
@@ -24,13 +24,13 @@ SIDES = "max(abs(x), abs(y)) > 199"
 ALONE = Communicator()
 
 
-def make_system(case, comm=ALONE):
+def make_problem(case, comm=ALONE):
     case, progress = load_case(case), Progress()
-    return build_system(build_grid(comm, case, progress), case, progress)
+    return build_problem(build_grid(comm, case, progress), case, progress)
 
 
 def solve(case, comm=ALONE):
-    return run_steady(make_system(case, comm), Progress()).summary
+    return run_case(make_problem(case, comm), Progress()).summary
 
 
 def thiem(centre, tensor=((1, 0), (0, 1)), axes="xy"):
@@ -181,15 +181,17 @@ CROOKED = [[0.3, 0.2, 3], [2, 3, 1], [5.5, 5.1, 0.4]]
 
 def test_pieces_cover_a_path_and_stay_in_their_cells():
     paths = np.random.default_rng(0).uniform(0, [6, 6, 3], (20, 3, 3))
-    system = make_system(warped_field(**{f"w{i}": {"path": path.tolist(), "rate": 0} for i, path in enumerate(paths)}))
-    pieces = cut_wells(system.mesh, system.wells.wells, 1)
-    contacts = find_contacts(system.mesh, system.grid.topology, pieces)
+    problem = make_problem(
+        warped_field(**{f"w{i}": {"path": path.tolist(), "rate": 0} for i, path in enumerate(paths)})
+    )
+    pieces = cut_wells(problem.mesh, problem.wells.wells, 1)
+    contacts = find_contacts(problem.mesh, problem.topology, pieces)
     assert set(contacts.piece) == set(range(len(pieces.well)))
     lengths = np.linalg.norm(np.diff(paths, axis=1), axis=2).sum(axis=1)
     np.testing.assert_allclose(np.bincount(pieces.well, pieces.length), lengths)
     for share in (-0.49, 0.49):
         points = pieces.middle + share * pieces.length[:, None] * pieces.direction
-        reference = reference_coordinates(system.mesh.cells.corners[contacts.cell], points[contacts.piece])
+        reference = reference_coordinates(problem.mesh.cells.corners[contacts.cell], points[contacts.piece])
         assert np.abs(reference - 0.5).max() < 0.503
 
 
@@ -230,12 +232,12 @@ def test_the_partition_does_not_matter(comm, cells):
 @pytest.mark.parametrize("deck", ["pinchout/FIVE_PINCH.DATA", "spe9/SPE9_CP.DATA"])
 def test_a_well_meets_every_layer_of_a_corner_point_grid(deck):
     case = {"mesh": {"file": str(shared_path(f"data/grdecl/{deck}"))}, "medium": {"permeability": 1}}
-    corners = make_system(case).mesh.cells.corners
+    corners = make_problem(case).mesh.cells.corners
     at = corners[0].mean(axis=0)[:2]
-    system = make_system(case | {"well": {"w": {"at": at.tolist(), "radius": 1e-3, "rate": 0}}})
+    problem = make_problem(case | {"well": {"w": {"at": at.tolist(), "radius": 1e-3, "rate": 0}}})
     column = np.flatnonzero(np.isclose(corners.mean(axis=1)[:, :2], at).all(axis=1))
-    assert sorted(system.wells.connections.cell) == column.tolist()
-    assert system.wells.connections.datum[0, 2] == pytest.approx(corners[column, :, 2].reshape(-1, 4).mean(1).max())
+    assert sorted(problem.wells.connections.cell) == column.tolist()
+    assert problem.wells.connections.datum[0, 2] == pytest.approx(corners[column, :, 2].reshape(-1, 4).mean(1).max())
 
 
 @pytest.mark.parametrize(
@@ -259,4 +261,4 @@ def test_refusals(any_comm, dimension, well, message):
         "well": {"P1": {"radius": 0.01, "pressure": 0, **well}},
     }
     with pytest.raises(ParmfmfeError, match=f"well.P1.*{message}"):
-        make_system(case, any_comm)
+        make_problem(case, any_comm)

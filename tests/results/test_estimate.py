@@ -9,7 +9,7 @@ from parmfmfe.element.quadrature import gauss
 from parmfmfe.mesh.corner_point import reader
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, gap_terms
-from tests.support.cases import LEFT_TO_RIGHT, LINEAR, TENSORS, as_meshio, rough_grid, rough_mesh, system_of
+from tests.support.cases import LEFT_TO_RIGHT, LINEAR, TENSORS, as_meshio, problem_of, rough_grid, rough_mesh
 from tests.support.decks import corner_depths, corner_point, keyword, section
 from tests.support.energy import energy_error
 from tests.support.transient import run
@@ -50,7 +50,7 @@ def test_it_finds_the_corner_of_an_l_shape(order):
     outcome = run(l_shape(16), f"order={order}")
     assert 1 / 3 < estimate(outcome) / energy_error(outcome.solution, rule=gauss(30, 2)) < 3
     worst = np.argsort(outcome.cell_data["energy_error"])[-3:]
-    assert np.abs(outcome.solution.system.mesh.cells.corners[worst]).sum(axis=2).min(axis=1).max() == 0
+    assert np.abs(outcome.solution.problem.mesh.cells.corners[worst]).sum(axis=2).min(axis=1).max() == 0
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -136,7 +136,7 @@ def test_the_result_file_holds_each_cells_share(tmp_path):
 @pytest.mark.parametrize("case", [random_rock((5, 4, 3), 0.15), random_rock((2, 1)), l_shape(6)])
 def test_it_does_not_depend_on_the_partition(comm, case):
     alone, together = run(case), run(case, comm=comm)
-    ours, all_cells = (each.solution.system.mesh for each in (together, alone))
+    ours, all_cells = (each.solution.problem.mesh for each in (together, alone))
     by_number = alone.cell_data["energy_error"][np.argsort(all_cells.cells.number)]
     np.testing.assert_allclose(
         together.cell_data["energy_error"], by_number[ours.cells.number[: ours.owned]], atol=1e-8
@@ -147,7 +147,7 @@ def test_it_does_not_depend_on_the_partition(comm, case):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_point_kernel_matches_plain_algebra(dimension):
     tensor = [[f"{entry} * (1 + x)" for entry in row] for row in TENSORS[dimension]]
-    rock = system_of({"mesh": {"file": rough_mesh((3,) * dimension)}, "medium": {"permeability": tensor}}).rock
+    rock = problem_of({"mesh": {"file": rough_mesh((3,) * dimension)}, "medium": {"permeability": tensor}}).rock
     cells, points = np.arange(8), gauss(2, dimension).points
     velocity, gradient = np.random.default_rng(0).normal(size=(2, 8, len(points), dimension))
     jacobian, factor = rock.cell_map(cells, points).jacobian, rock.mobility_factor(cells, points)

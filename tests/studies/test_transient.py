@@ -30,8 +30,8 @@ def well(rate):
 
 
 def mean_rise(outcome, initial=3e7):
-    system, gauss = outcome.solution.system, outcome.solution.system.element.gauss
-    pressures = outcome.solution.flow.pressure + (system.hydrostatic(slice(None), gauss.points) - initial)
+    problem, gauss = outcome.solution.problem, outcome.solution.problem.element.gauss
+    pressures = outcome.solution.flow.pressure + (problem.hydrostatic(slice(None), gauss.points) - initial)
     return (pressures @ gauss.weights).mean()
 
 

@@ -7,7 +7,7 @@ import parmfmfe
 from parmfmfe.case.load import example_path, load_case
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_problem
 
 LEFT_TO_RIGHT = {"xmin": {"pressure": 1}, "xmax": {"pressure": 0}}
 TENSORS = {2: [[3, 1], [1, 2]], 3: [[3, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]]}
@@ -24,9 +24,9 @@ def example(name, *overrides):
     return dict(load_case(example_path(name), overrides).table)
 
 
-def system_of(table, comm=None):
+def problem_of(table, comm=None):
     case, progress = load_case(table), Progress()
-    return build_system(build_grid(comm or Communicator(), case, progress), case, progress)
+    return build_problem(build_grid(comm or Communicator(), case, progress), case, progress)
 
 
 def rough_grid(shape, seed=0, roughness=0.2):

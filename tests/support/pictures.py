@@ -7,15 +7,15 @@ from parmfmfe.output.outcome import write_outcome
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.plots.folder import draw_folder
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_problem
 from parmfmfe.studies.run import run_case
 
 
 def solve_into(folder, source, comm=None):
     """Solve and write as the command does, and return the summary."""
     case, progress = load_case(source), Progress()
-    system = build_system(build_grid(comm or Communicator(), case, progress), case, progress)
-    outcome = run_case(system, progress, folder)
+    problem = build_problem(build_grid(comm or Communicator(), case, progress), case, progress)
+    outcome = run_case(problem, progress, folder)
     write_outcome(folder, outcome, progress)
     return outcome.summary
 

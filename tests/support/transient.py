@@ -8,15 +8,15 @@ from parmfmfe.case.load import load_case
 from parmfmfe.output.outcome import write_outcome
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_problem
 from parmfmfe.studies.run import run_case
 
 
 def run(table, *overrides, folder=None, resume=False, comm=None, progress=None):
     """Return the outcome of a case. With a folder, the results are written there too."""
     case, progress = load_case(table, overrides), progress or Progress()
-    system = build_system(build_grid(comm or Communicator(), case, progress), case, progress)
-    outcome = run_case(system, progress, folder, resume)
+    problem = build_problem(build_grid(comm or Communicator(), case, progress), case, progress)
+    outcome = run_case(problem, progress, folder, resume)
     if folder:
         write_outcome(folder, outcome, progress)
     return outcome

@@ -6,21 +6,21 @@ import numpy as np
 from parmfmfe.case.load import load_case
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid, build_system
+from parmfmfe.studies.preparation import build_grid, build_problem
 from parmfmfe.studies.run import run_case
 
 
 def solve(comm, table):
     """Return the outcome of a case given as a dict."""
     case, progress = load_case(table), Progress()
-    outcome = run_case(build_system(build_grid(comm, case, progress), case, progress), progress)
+    outcome = run_case(build_problem(build_grid(comm, case, progress), case, progress), progress)
     outcome.finish(progress)
     return outcome
 
 
 def cell_values(outcome, name):
     """Return some cell data of all ranks, in the order of the cells' numbers."""
-    mesh = outcome.solution.system.mesh
+    mesh = outcome.solution.problem.mesh
     values = np.zeros(mesh.global_count)
     values[mesh.cells.number[: mesh.owned]] = outcome.cell_data[name]
     return mesh.comm.sum(values)

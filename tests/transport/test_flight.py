@@ -16,10 +16,10 @@ FLIGHT = {"transport": {"time_of_flight": True}}
 
 
 def cell_means(outcome, function):
-    system = outcome.solution.system
-    rule, owned = gauss(6, system.mesh.dimension), slice(system.mesh.owned)
-    volumes = system.rock.cell_map(owned, rule.points).volume * rule.weights
-    values = function(*np.moveaxis(positions(system.mesh.cells.corners[owned], rule.points), -1, 0))
+    problem = outcome.solution.problem
+    rule, owned = gauss(6, problem.mesh.dimension), slice(problem.mesh.owned)
+    volumes = problem.rock.cell_map(owned, rule.points).volume * rule.weights
+    values = function(*np.moveaxis(positions(problem.mesh.cells.corners[owned], rule.points), -1, 0))
     return (values * volumes).sum(axis=1) / volumes.sum(axis=1)
 
 

@@ -1,1 +1,14 @@
-"""Symmetric terms that are added to the pressure operator."""
+"""Terms that are added to the pressure operator. To add one, write its file and give it a row in COUPLINGS."""
+
+from collections.abc import Callable
+
+from parmfmfe.case.model import Case
+from parmfmfe.discretisation.couplings.base import Coupling
+from parmfmfe.discretisation.couplings.wells import couple_wells
+from parmfmfe.discretisation.grid import Grid
+from parmfmfe.model.rock import Rock
+
+# Each function is collective, and returns None if the case has no such term.
+COUPLINGS: dict[str, Callable[[Case, Grid, Rock], Coupling | None]] = {
+    "wells": couple_wells,
+}

@@ -4,11 +4,11 @@ Each straight piece of a well is a connection. Near it the flow is plane and rad
 angle * mobility * length / (ln(equivalent radius / bore radius) + skin), all measured in the plane across it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parmfmfe.discretisation.couplings.wells import Connections
+from parmfmfe.case.model import Well
 from parmfmfe.element.element import Element
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
@@ -24,14 +24,35 @@ from parmfmfe.model.wells.stairs import stair_factors
 NOTED_SHARE = 1e-3
 
 
-def complete_wells(rock: Rock, element: Element, topology: Topology) -> Connections:
-    """Connect the case's wells to the cells. Collective if there are wells."""
-    mesh, wells = rock.mesh, rock.case.wells
-    if not wells:
-        none, weights = np.empty(0, np.int64), np.empty((0, element.pressure_count))
-        return Connections(none, np.empty(0), np.empty((0, mesh.dimension)), none, none, weights)
+@dataclass(frozen=True, eq=False)
+class Connections:
+    """Where wells are open to the rock. A connection takes one cell, or several as one larger cell.
+
+    Known to every rank:
+    notes: what the user should know of the completions.
+    well: (connections,), which of the case's wells.
+    index: (connections,), the rate per pressure difference, with the viscosity divided in.
+    datum: (wells, d), the point at which a well's pressure is given and reported.
+
+    This rank's share, an entry for each owned cell of each connection:
+    connection, cell: (entries,).
+    weights: (entries, pressures). Over all ranks, a connection's weights add up to 1 and give its mean pressure.
+    """
+
+    well: np.ndarray
+    index: np.ndarray
+    datum: np.ndarray
+    connection: np.ndarray
+    cell: np.ndarray
+    weights: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+def complete_wells(wells: tuple[Well, ...], rock: Rock, element: Element, topology: Topology) -> Connections:
+    """Connect some wells to the cells. Collective."""
+    mesh = rock.mesh
     pieces = cut_wells(mesh, wells, rock.thickness)
-    pieces, contacts = _keep_open(rock, pieces, find_contacts(mesh, topology, pieces))
+    pieces, contacts, notes = _keep_open(wells, rock, pieces, find_contacts(mesh, topology, pieces))
     with mesh.comm.together():
         sections = look_along(rock, pieces, contacts)
     rule = gauss(element.order + 1, mesh.dimension)
@@ -45,21 +66,24 @@ def complete_wells(rock: Rock, element: Element, topology: Topology) -> Connecti
     # Stretching makes the bore an ellipse, which acts as a circle of its mean semi-axis.
     widest = equivalent / (np.trace(around.maps, axis1=1, axis2=2) / 2)
     resistance = np.log(widest / radii) + skins
-    _require_room(rock, pieces, widest, resistance)
+    _require_room(wells, pieces, widest, resistance)
 
     # Radial flow divides between the cells around a well as their angles times their mobilities.
     mobility, angles = np.sqrt(np.linalg.det(sections.mobility)), sections.angles()
     index = around.angle * around.total(angles * mobility) / around.total(angles) * pieces.length / resistance
     shares = mobility / around.total(mobility)[contacts.piece]
     weights = shares[:, None] * (volumes @ element.pressure_basis(rule.points))
-    return Connections(pieces.well, index, _datums(rock, pieces), contacts.piece, contacts.cell, weights)
+    return Connections(pieces.well, index, _datums(wells, pieces), contacts.piece, contacts.cell, weights, notes)
 
 
-def _keep_open(rock: Rock, pieces: Pieces, contacts: Contacts) -> tuple[Pieces, Contacts]:
-    """Drop the pieces that touch no cell, and refuse a well that has no others. Collective."""
-    mesh, wells = rock.mesh, rock.case.wells
+def _keep_open(
+    wells: tuple[Well, ...], rock: Rock, pieces: Pieces, contacts: Contacts
+) -> tuple[Pieces, Contacts, tuple[str, ...]]:
+    """Drop the pieces that touch no cell, with notes on them, and refuse a well that has no others. Collective."""
+    mesh = rock.mesh
     is_open = mesh.comm.sum(np.bincount(contacts.piece, minlength=len(pieces.well))) > 0
     whole, inside = (np.bincount(pieces.well, pieces.length * counted, len(wells)) for counted in (1, is_open))
+    notes = []
     for well, length, open_length in zip(wells, whole, inside, strict=True):
         if open_length == 0:
             least, most = mesh_box(mesh, *cell_boxes(mesh.cells.corners))
@@ -71,16 +95,16 @@ def _keep_open(rock: Rock, pieces: Pieces, contacts: Contacts) -> tuple[Pieces, 
                 "Move the well, or check its units."
             )
         if well.path and open_length < (1 - NOTED_SHARE) * length:
-            rock.notes.append(f"Well {well.name} meets cells along {open_length:.6g} of its length of {length:.6g}.")
+            notes.append(f"Well {well.name} meets cells along {open_length:.6g} of its length of {length:.6g}.")
     opened = Pieces(pieces.well[is_open], pieces.middle[is_open], pieces.direction[is_open], pieces.length[is_open])
-    return opened, replace(contacts, piece=(np.cumsum(is_open) - 1)[contacts.piece])
+    return opened, replace(contacts, piece=(np.cumsum(is_open) - 1)[contacts.piece]), tuple(notes)
 
 
-def _require_room(rock: Rock, pieces: Pieces, widest: np.ndarray, resistance: np.ndarray) -> None:
+def _require_room(wells: tuple[Well, ...], pieces: Pieces, widest: np.ndarray, resistance: np.ndarray) -> None:
     """Refuse a bore whose pressure would lie on the wrong side of its cell's."""
     worst = int(resistance.argmin())
     if resistance[worst] <= 0:
-        well = rock.case.wells[pieces.well[worst]]
+        well = wells[pieces.well[worst]]
         raise ParmfmfeError(
             f"{well.place}: the bore is too large for its cell at {describe_point(pieces.middle[worst])}: with radius "
             f"{well.radius:g} and skin {well.skin:g}, ln({widest[worst]:.4g} / radius) + skin is not above 0. "
@@ -89,9 +113,8 @@ def _require_room(rock: Rock, pieces: Pieces, widest: np.ndarray, resistance: np
         )
 
 
-def _datums(rock: Rock, pieces: Pieces) -> np.ndarray:
+def _datums(wells: tuple[Well, ...], pieces: Pieces) -> np.ndarray:
     """Return the first point of each path, or else the top of the well's highest cell."""
-    wells = rock.case.wells
     first = np.searchsorted(pieces.well, np.arange(len(wells)))
     tops = pieces.middle[first] - pieces.direction[first] * pieces.length[first, None] / 2
     return np.array([well.path[0] if well.path else top for well, top in zip(wells, tops, strict=True)])

@@ -11,7 +11,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.locate import cell_boxes, mesh_box
 from parmfmfe.mesh.search import points_in_boxes
-from parmfmfe.mesh.topology import Topology
+from parmfmfe.mesh.topology import FaceKind, Topology
 from parmfmfe.model.rock import require_coordinates
 
 # A well that runs along a face, within this share of the cell's width, lies on it.
@@ -181,6 +181,9 @@ def find_contacts(mesh: Mesh, topology: Topology, pieces: Pieces) -> Contacts:
     kept = touches & (cell < mesh.owned)
     piece, cell, reference, on_face = piece[kept], cell[kept], reference[kept], (beyond > -reach)[kept]
     faces = 2 * np.arange(mesh.dimension) + (reference > 0.5)
-    others = topology.neighbours[cell[:, None], faces] // (2 * mesh.dimension)
-    shared = on_face & (others >= 0) & np.isin(piece[:, None] * len(corners) + others, keys)
-    return Contacts(piece, cell, np.clip(reference, 0, 1), shared, on_face & (others < 0))
+    others = np.take_along_axis(topology.cells_across(cell), faces, 1)
+    kinds = topology.kinds[cell[:, None], faces]
+    shared = on_face & (kinds == FaceKind.SHARED) & np.isin(piece[:, None] * len(corners) + others, keys)
+    return Contacts(
+        piece, cell, np.clip(reference, 0, 1), shared, on_face & np.isin(kinds, (FaceKind.OUTER, FaceKind.WALL))
+    )

@@ -1,4 +1,4 @@
-"""The two-point flux matrix of the subgrid, a cheap likeness of S from which the preconditioner is built.
+"""The two-point flux matrix of the subgrid, a sparse approximation to S from which the preconditioner is built.
 
 Cutting each cell at its Lobatto nodes gives a subcell for each pressure. Only the diagonal of the mass
 matrix is kept, so a row has 2d + 1 entries.
@@ -9,7 +9,6 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.element.element import Element, make_element
-from parmfmfe.element.matrices import determinants
 from parmfmfe.element.polynomials import kronecker
 from parmfmfe.element.quadrature import gauss, lattice, lobatto
 from parmfmfe.mesh.topology import Topology, opposite_subfaces
@@ -32,12 +31,7 @@ def _distances(order: int) -> np.ndarray:
 
 
 class SubgridBuilder:
-    """Collects the resistance of each subcell's faces, a chunk of cells at a time.
-
-    conductance: (cells, d), of each whole cell along its own axes.
-    alignment: (cells,), det W over the product of W's diagonal, for the cell's mean resistance W. It is 1 where the
-        two-point flux is exact, and tends to 0 on skew cells and under a rotated anisotropy.
-    """
+    """A `ResistanceCollector` that keeps the resistance of each subcell's faces."""
 
     def __init__(self, element: Element, cell_count: int) -> None:
         k, d = element.order, element.dimension
@@ -52,17 +46,12 @@ class SubgridBuilder:
         # The subcells along each face of the cell: (2d, k^(d-1)).
         self._rims = np.array([np.flatnonzero(steps[:, f // 2] == f % 2 * (k - 1)) for f in range(2 * d)])
         self.resistance = np.empty((cell_count, d, (k + 1) * k ** (d - 1)))
-        self.conductance = np.empty((cell_count, d))
-        self.alignment = np.empty(cell_count)
         self._face_resistance = np.zeros((cell_count, d, 2))
 
     def add_cells(self, cells: np.ndarray, resistance: np.ndarray) -> None:
         """Take the diagonal of DF^T K^-1 DF / |J| at the nodes, (cells, nodes, d, d)."""
         for axis, matrix in enumerate(self._to_subfaces):
             self.resistance[cells, axis] = 1 / ((1 / resistance[..., axis, axis]) @ matrix)
-        mean = np.moveaxis(np.moveaxis(resistance, (2, 3), (0, 1)) @ self.element.lobatto.weights, 2, 0)
-        self.conductance[cells] = 1 / np.einsum("cii->ci", mean)
-        self.alignment[cells] = determinants(mean * self.conductance[cells, :, None])
 
     def add_faces(self, cells: np.ndarray, face: int, resistance: np.ndarray) -> None:
         """Add the resistance, (cells, face nodes), of a boundary condition."""
@@ -74,10 +63,10 @@ class SubgridBuilder:
             with np.errstate(divide="ignore"):
                 self._face_resistance[cells, face // 2, face % 2] = 1 / (1 / added).sum(axis=1)
 
-    def cell_rows(self, topology: Topology, owned: int) -> SparseRows:
-        """Return the two-point matrix of the whole cells."""
+    def cell_rows(self, topology: Topology, owned: int, conductances: np.ndarray) -> SparseRows:
+        """Return the two-point matrix of the whole cells, which have `conductances` along their axes."""
         whole = SubgridBuilder(make_element(1, self.element.dimension), 0)
-        whole.resistance = self._face_resistance + 0.5 / self.conductance[:, :, None]
+        whole.resistance = self._face_resistance + 0.5 / conductances[:, :, None]
         return whole.rows(topology, owned)
 
     def rows(self, topology: Topology, owned: int) -> SparseRows:
@@ -96,13 +85,11 @@ class SubgridBuilder:
             values[..., 0] = 0
             for face, rim in enumerate(self._rims):
                 resistance = self.resistance[chunk, face // 2][:, self._sides[face]]
-                other = topology.neighbours[chunk, face, None]
-                cell, side = np.divmod(other, faces)
+                is_shared = topology.is_shared(chunk)[:, face, None]
+                cell, side = np.divmod(topology.neighbours[chunk, face, None], faces)
                 subface = opposite_subfaces(topology, chunk, face, k)
-                resistance[:, rim] += np.where(
-                    other >= 0, self.resistance[cell, side // 2, rim_sides[side, subface]], 0
-                )
-                columns[:, rim, 1 + face] = np.where(other >= 0, cell * count + self._rims[side, subface], -1)
+                resistance[:, rim] += np.where(is_shared, self.resistance[cell, side // 2, rim_sides[side, subface]], 0)
+                columns[:, rim, 1 + face] = np.where(is_shared, cell * count + self._rims[side, subface], -1)
                 values[..., 1 + face] = -1 / resistance
                 values[..., 0] += 1 / resistance
             present = columns >= 0

@@ -13,8 +13,12 @@ from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.kernels.cache import Kernel, kernel
 from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.solvers.backends import make_inverse
+from parmfmfe.solvers.preconditioners.survey import Ingredients, Survey
 
 RELAXATION = 1.3
+# This cycle sees only the couplings' diagonal, so each of their unknowns may cost CG an iteration.
+MOST_COUPLED = 30
 
 
 @cache
@@ -103,3 +107,45 @@ class Smoother:
             self._fetch_ghosts()
             self._sweep(*arguments, self._turns[::-1].copy(), True, nothing)
         return self._x[:owned].reshape(-1)
+
+
+class TwoLevel:
+    """A `Preconditioner`: the cycle on the pressures, and Jacobi on the couplings' unknowns."""
+
+    matrix = "two-point"
+
+    def __init__(self, survey: Survey, given: Ingredients) -> None:
+        problem, entries = given.problem, given.entries
+        mesh, numbering = problem.mesh, problem.numbering
+        on_diagonal = entries.values * (entries.rows == entries.columns)
+        diagonal = np.bincount(entries.rows - numbering.starts[mesh.comm.rank], on_diagonal, numbering.size)
+        self._coupled = given.scale / diagonal[given.diagonal.size :]
+        added = given.diagonal + numbering.pressures(diagonal)
+
+        def complete(rows: SparseRows, added: np.ndarray) -> SparseRows:
+            rows.values[rows.diagonal_positions()] += added
+            np.divide(rows.values, given.scale, out=rows.values)
+            return rows
+
+        def cell_rows() -> SparseRows:
+            rows = given.subgrid.cell_rows(problem.topology, mesh.owned, given.conductances.along_axes)
+            rows = complete(rows, added.sum(axis=1))
+            numbers = mesh.halo.extend(mesh.comm.starts(mesh.owned)[mesh.comm.rank] + np.arange(mesh.owned))
+            return SparseRows(rows.starts, numbers[rows.columns], rows.values)
+
+        fine = complete(given.subgrid.rows(problem.topology, mesh.owned), added.ravel())
+        self._smoother = Smoother(mesh, problem.element.order, fine)
+        del fine
+        self.inverse = make_inverse(mesh.comm, cell_rows, survey.multigrid, True)
+
+    def apply(self, residual: np.ndarray, result: np.ndarray) -> None:
+        count = len(residual) - len(self._coupled)
+        result[:count] = self._smoother.cycle(residual[:count], self.inverse.apply)
+        result[count:] = self._coupled * residual[count:]
+
+
+def build(survey: Survey, given: Ingredients) -> TwoLevel | None:
+    problem = given.problem
+    coupled = problem.numbering.starts[-1] - problem.mesh.global_count * problem.element.pressure_count
+    suits = survey.is_even and problem.element.order > 1 and survey.asked in ("auto", "gamg", "hypre")
+    return TwoLevel(survey, given) if suits and coupled <= MOST_COUPLED else None

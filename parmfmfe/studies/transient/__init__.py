@@ -1,5 +1,5 @@
 """Transient flow: its time steps, and the checkpoints and fields that it keeps on the way."""
 
-from parmfmfe.studies.transient.run import run_transient
+from parmfmfe.studies.transient.run import TransientStudy
 
-__all__ = ["run_transient"]
+__all__ = ["TransientStudy"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.history import History
 from parmfmfe.parallel.exchange import fetch_rows
@@ -32,25 +32,25 @@ class Checkpoint:
     warnings: list[str]
 
 
-def _checksum(system: DarcySystem, by_cell: list[np.ndarray], common: list[np.ndarray]) -> int:
+def _checksum(problem: Problem, by_cell: list[np.ndarray], common: list[np.ndarray]) -> int:
     """Add up the bits of float arrays, which gives the same on any partition. Collective."""
 
     def total(arrays: list[np.ndarray]) -> int:
         return sum(int(np.ascontiguousarray(each).view(np.uint64).sum()) for each in arrays)
 
-    return sum(system.comm.allgather(total(by_cell) + (total(common) if system.comm.rank == 0 else 0))) % 2**63
+    return sum(problem.comm.allgather(total(by_cell) + (total(common) if problem.comm.rank == 0 else 0))) % 2**63
 
 
 class CheckpointFile:
     """The checkpoint of one model in one folder. All is collective."""
 
-    def __init__(self, folder: Path, system: DarcySystem, fingerprint: Fingerprint) -> None:
+    def __init__(self, folder: Path, problem: Problem, fingerprint: Fingerprint) -> None:
         self.path = folder / "checkpoint.h5"
-        self.system, self.comm, self.fingerprint = system, system.comm, fingerprint
-        assert system.rock.case.time is not None
-        self._steps = system.rock.case.time.steps
-        self._numbers = system.mesh.cells.number[: system.mesh.owned]
-        self._levels = system.levels[system.parts.of_cell[: system.mesh.owned]]
+        self.problem, self.comm, self.fingerprint = problem, problem.comm, fingerprint
+        assert problem.case.time is not None
+        self._steps = problem.case.time.steps
+        self._numbers = problem.mesh.cells.number[: problem.mesh.owned]
+        self._levels = problem.levels.of_cells(slice(problem.mesh.owned))
 
     def exists(self) -> bool:
         return self.comm.broadcast(self.comm.rank == 0 and self.path.exists())
@@ -80,7 +80,7 @@ class CheckpointFile:
             "step": state.step,
             "steps": self._steps,
             "last_break": state.last_break,
-            "checksum": _checksum(self.system, [*by_cell.values()], [*common.values()]),
+            "checksum": _checksum(self.problem, [*by_cell.values()], [*common.values()]),
         }
         by_cell |= {f"model/{name}": values for name, values in self.fingerprint.cells.items()}
         # An attribute holds 64 kB at most, so the texts are a dataset.
@@ -94,7 +94,7 @@ class CheckpointFile:
 
     def read(self) -> Checkpoint:
         """Refuse a file that is damaged or of another model."""
-        first, last = self.comm.even_starts(self.system.mesh.global_count)[self.comm.rank : self.comm.rank + 2]
+        first, last = self.comm.even_starts(self.problem.mesh.global_count)[self.comm.rank : self.comm.rank + 2]
         with self.comm.together(), open_stored(self.path, FORMAT, FORMAT_VERSION, _REMEDY) as file:
             attributes, texts = read_attributes(file), json.loads(file["texts"][()].tobytes())
             if name := self.fingerprint.other_setting(texts["settings"]):
@@ -104,10 +104,10 @@ class CheckpointFile:
             by_cell = [file[name][first:last] for name in ("pressure", "slope", "level")]
             blends = {name: file["model"][name][first:last] for name in self.fingerprint.cells}
             history, parts, warnings = History(texts["columns"], common[3]), texts["parts"], texts["warnings"]
-        if _checksum(self.system, by_cell, common) != checksum or step != len(history):
+        if _checksum(self.problem, by_cell, common) != checksum or step != len(history):
             raise ParmfmfeError(f"{self.path}: the file is damaged (its checksum is wrong). {_REMEDY}")
         for name, blend in blends.items():
-            if differs(self.system, self.fingerprint.cells[name], self._own(blend)):
+            if differs(self.problem, self.fingerprint.cells[name], self._own(blend)):
                 raise self._other_model(name)
         pressure, slope, levels = map(self._own, by_cell)
         pressure += (levels - self._levels)[:, None]
@@ -118,6 +118,6 @@ class CheckpointFile:
 
     def _other_model(self, name: str) -> ParmfmfeError:
         return ParmfmfeError(
-            f"{self.path}: the checkpoint is of a different model. It differs from {self.system.rock.case.label} in "
+            f"{self.path}: the checkpoint is of a different model. It differs from {self.problem.case.label} in "
             f"{name}. Resume with the case that wrote it. {_REMEDY}"
         )

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.tree import operands_first
+from parmfmfe.model.integrals import integrate
 from parmfmfe.studies.transient.schedule import driving_formulas
 
 # Another partition or processor may change a number by this share of itself, plus this share of the largest.
@@ -30,10 +31,10 @@ class Fingerprint:
         return next((name for name in self.settings | settings if self.settings.get(name) != settings.get(name)), None)
 
 
-def differs(system: DarcySystem, ours: np.ndarray, theirs: np.ndarray) -> bool:
+def differs(problem: Problem, ours: np.ndarray, theirs: np.ndarray) -> bool:
     """Compare two blends. Collective."""
-    largest = system.comm.max(float(np.abs(ours).max(initial=0.0)))
-    return system.comm.any(not np.allclose(theirs, ours, _OF_ITSELF, _OF_LARGEST * largest))
+    largest = problem.comm.max(float(np.abs(ours).max(initial=0.0)))
+    return problem.comm.any(not np.allclose(theirs, ours, _OF_ITSELF, _OF_LARGEST * largest))
 
 
 def _digest(expression: Expression) -> str:
@@ -51,8 +52,8 @@ def _blend(values: np.ndarray) -> np.ndarray:
     return rows @ np.sqrt(np.arange(rows.shape[1]) + np.pi)
 
 
-def _settings(system: DarcySystem) -> dict[str, str]:
-    case, mesh, rock = system.rock.case, system.mesh, system.rock
+def _settings(problem: Problem) -> dict[str, str]:
+    case, mesh, rock = problem.case, problem.mesh, problem.rock
     assert case.time is not None
     settings = {
         "the mesh": (mesh.dimension, mesh.global_count, rock.thickness),
@@ -61,16 +62,16 @@ def _settings(system: DarcySystem) -> dict[str, str]:
         "the fluid": (case.pressure_word, rock.viscosity, rock.weight.tolist()),
         "the wells": sorted((well.name, well.at, well.path, well.radius, well.skin) for well in case.wells),
         "the probes": sorted(case.output.probes.items()),
-        "the names of the boundaries": sorted(system.outer.named),
+        "the names of the boundaries": sorted(problem.outer.named),
         "the initial state": case.time.initial == "steady",
     }
     formulas = {name: _digest(expression) for name, expression in driving_formulas(case).items()}
     return {name: repr(value) for name, value in settings.items()} | formulas
 
 
-def _conditions(system: DarcySystem) -> dict[str, np.ndarray]:
+def _conditions(problem: Problem) -> dict[str, np.ndarray]:
     """Blend which faces each condition holds on, and its values there at t = 0."""
-    mesh, outer, boundaries = system.mesh, system.outer, system.boundaries
+    mesh, outer, boundaries = problem.mesh, problem.outer, problem.boundaries
     shape = (len(mesh.cells), 2 * mesh.dimension)
     names, values, resistances, fluxes = np.zeros((4, *shape))
     for number, name in enumerate(sorted(outer.named)):
@@ -80,27 +81,27 @@ def _conditions(system: DarcySystem) -> dict[str, np.ndarray]:
         values[faces.cells, faces.face] = _blend(faces.values)
     for faces in boundaries.resistances():
         resistances[faces.cells, faces.face] = _blend(np.log1p(np.minimum(faces.values, 1e300)))
-    prescribed = boundaries.loads([], 0.0)[1]
+    prescribed = boundaries.prescribed_velocity(0.0)
     fluxes[prescribed.cells, 0] = _blend(prescribed.values)
     found = {"faces": names, "values": values, "conductances": resistances, "fluxes": fluxes}
     return {f"the boundary {name}": _blend(each[: mesh.owned]) for name, each in found.items()}
 
 
-def take_fingerprint(system: DarcySystem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
+def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
     """capacity, given: the storage and the initial pressure, as `initial` finds them. Collective."""
-    mesh, rock, points = system.mesh, system.rock, system.element.gauss.points
+    mesh, rock, points = problem.mesh, problem.rock, problem.element.gauss.points
     mobility = np.empty(mesh.owned)
-    with system.comm.together():
+    with problem.comm.together():
         for chunk in chunks(mesh.owned, len(points)):
-            factor = rock.mobility_factor(chunk, points)
+            factor = rock.given_mobility_factor(chunk, points)
             mobility[chunk] = _blend(np.broadcast_to(factor, (len(factor), len(points), *factor.shape[2:])))
-        conditions = _conditions(system)
+        conditions = _conditions(problem)
     cells = {
         "the mesh": _blend(mesh.cells.corners[: mesh.owned]),
         f"the {rock.word}": mobility,
         # Both are taken per volume, in which the round-off of far-off coordinates cancels.
-        "the storage": _blend(capacity / (volumes := system.integrate())),
-        "the source": _blend(system.integrate(rock.source) / volumes),
+        "the storage": _blend(capacity / (volumes := integrate(problem.rock, problem.element))),
+        "the source": _blend(integrate(problem.rock, problem.element, rock.source) / volumes),
         "the initial state": np.zeros(mesh.owned) if given is None else _blend(given),
     }
-    return Fingerprint(_settings(system), cells | conditions)
+    return Fingerprint(_settings(problem), cells | conditions)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.history import History
 from parmfmfe.output.outcome import Outcome, rock_data
 from parmfmfe.output.series import Series
@@ -27,11 +27,11 @@ _STOP_SIGNALS = ("SIGTERM", "SIGUSR1")
 class Recorder:
     """All is collective. Steps are taken inside `recording`."""
 
-    def __init__(self, folder: Path, system: DarcySystem, fingerprint: Fingerprint, progress: Progress) -> None:
-        self.comm, self.progress, case = system.comm, progress, system.rock.case
+    def __init__(self, folder: Path, problem: Problem, fingerprint: Fingerprint, progress: Progress) -> None:
+        self.comm, self.progress, case = problem.comm, progress, problem.case
         assert case.time is not None
         self.time, self.output = case.time, case.output
-        self._file, self._series = CheckpointFile(folder, system, fingerprint), Series(system, folder)
+        self._file, self._series = CheckpointFile(folder, problem, fingerprint), Series(problem, folder)
         self._saved_step, self._saved_at = 0, time.monotonic()
         self._signal = 0
         self._is_published = False

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.forcing import forcing_at
 from parmfmfe.errors import NotConvergedError
+from parmfmfe.model.integrals import interpolate
 from parmfmfe.output.history import History
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
@@ -17,7 +18,7 @@ from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.studies.transient.bounds import BoundedSolution
 from parmfmfe.studies.transient.fingerprint import take_fingerprint
-from parmfmfe.studies.transient.initial import centre_levels, find_capacity, given_pressure, initial_state
+from parmfmfe.studies.transient.initial import find_capacity, initial_state
 from parmfmfe.studies.transient.recorder import Recorder
 from parmfmfe.studies.transient.schedule import step_end
 from parmfmfe.studies.transient.stepping import State, Step, Stepper
@@ -75,9 +76,9 @@ def _march(
     stepper: Stepper, state: State, history: History, probes: Probes, recorder: Recorder | None, progress: _StepProgress
 ) -> tuple[State, Solution]:
     """Take the steps that are left. Return the last state and its flow."""
-    system, time = stepper.system, stepper.time
+    problem, conductances, time = stepper.problem, stepper.solver.system.conductances, stepper.time
     if state.step == time.steps:
-        return state, BoundedSolution(system, stepper.flow_of(state), state.bounds)
+        return state, BoundedSolution(problem, conductances, stepper.flow_of(state), state.bounds)
     for number in range(state.step + 1, time.steps + 1):
         end = step_end(time, number)
         progress.heading = f"step {number} of {time.steps}, t = {end:.4g}"
@@ -90,7 +91,7 @@ def _march(
             raise NotConvergedError(f"{error} This was in {progress.heading}.{advice}", error.solver) from None
         progress.phase("output")
         progress.status("recording")
-        state, solution = step.state, BoundedSolution(system, step.flow, step.state.bounds)
+        state, solution = step.state, BoundedSolution(problem, conductances, step.flow, step.state.bounds)
         history.append(_row(end, step, flow_entries(solution, probes)))
         if recorder:
             recorder.after_step(state, solution, history)
@@ -99,38 +100,49 @@ def _march(
     return state, solution
 
 
-def run_transient(
-    system: DarcySystem, progress: Progress, folder: Path | None = None, resume: bool = False
-) -> TransientOutcome:
-    """Collective. Without a folder nothing is written, and the outcome's fields are those of the last step alone."""
-    time = system.rock.case.time
-    assert time is not None
-    probes, capacity, given = Probes(system), find_capacity(system), given_pressure(system)
-    if given is not None:
-        centre_levels(system, given)
-    recorder = Recorder(folder, system, take_fingerprint(system, capacity, given), progress) if folder else None
-    step_progress = _StepProgress(progress)
-    with recorder.recording() if recorder else nullcontext():
-        if recorder and (checkpoint := recorder.begin(resume)):
-            state, history = checkpoint.state, checkpoint.history
-        else:
-            state, history = initial_state(system, given, progress), History()
-        warn_of_well_lag(system, capacity, step_end(time, 1), progress)
-        with FlowSolver(system, step_progress, capacity) as solver:
-            stepper = Stepper(solver)
-            state, solution = _march(stepper, state, history, probes, recorder, step_progress)
+class TransientStudy:
+    """Making it refuses a storage or an initial state that is not valid. All is collective."""
 
-    progress.phase("errors")
-    solution.postprocess()
-    columns = history.columns()
-    summary = model_entries(system) | {"time": time.end, "steps": state.step}
-    summary |= flow_entries(solution, probes) | _budget(state)
-    summary["solver"] = solution.flow.solver | {"iterations": int(columns["iterations"].sum())}
-    summary["mass_balance"] = float(columns["mass_balance"].max())
-    if system.exact:
-        summary["errors"] = error_norms(solution)
-    outcome = TransientOutcome(solution, summary, history=history)
-    outcome.files["history.csv"] = lambda path: history.write(system.comm, path)
-    if recorder:
-        recorder.add_series(outcome)
-    return outcome
+    def __init__(self, solver: FlowSolver, probes: Probes, progress: Progress) -> None:
+        self.solver, self.probes, self.progress = solver, probes, progress
+        problem = solver.problem
+        self.capacity = find_capacity(problem)
+        if problem.initial is None:
+            solver.closed.balance(forcing_at(problem), progress)
+        self.given = interpolate(problem.rock.fields, problem.element, problem.initial) if problem.initial else None
+
+    def solve(self, folder: Path | None, resume: bool) -> TransientOutcome:
+        """Take every step. Without a folder nothing is written, and the outcome's fields are the last step's alone."""
+        solver, problem, probes, progress = self.solver, self.solver.problem, self.probes, self.progress
+        time = problem.case.time
+        assert time is not None
+        recorder = (
+            Recorder(folder, problem, take_fingerprint(problem, self.capacity, self.given), progress)
+            if folder
+            else None
+        )
+        with recorder.recording() if recorder else nullcontext():
+            if recorder and (checkpoint := recorder.begin(resume)):
+                state, history = checkpoint.state, checkpoint.history
+            else:
+                state, history = initial_state(solver, self.given), History()
+            warn_of_well_lag(problem, solver.system.conductances, self.capacity, step_end(time, 1), progress)
+            solver.set_capacity(self.capacity)
+            solver.progress = step_progress = _StepProgress(progress)
+            state, solution = _march(Stepper(solver), state, history, probes, recorder, step_progress)
+        solver.free_preconditioner()
+
+        progress.phase("errors")
+        solution.postprocess()
+        columns = history.columns()
+        summary = model_entries(problem) | {"time": time.end, "steps": state.step}
+        summary |= flow_entries(solution, probes) | _budget(state)
+        summary["solver"] = solution.flow.solver | {"iterations": int(columns["iterations"].sum())}
+        summary["mass_balance"] = float(columns["mass_balance"].max())
+        if problem.exact:
+            summary["errors"] = error_norms(solution)
+        outcome = TransientOutcome(solution, summary, history=history)
+        outcome.files["history.csv"] = lambda path: history.write(problem.comm, path)
+        if recorder:
+            recorder.add_series(outcome)
+        return outcome

@@ -10,8 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from parmfmfe.discretisation.system import Forcing
-from parmfmfe.solvers.flow import Flow, FlowSolver
+from parmfmfe.discretisation.flow import Flow, coupled_inflows
+from parmfmfe.discretisation.forcing import Forcing, forcing_at
+from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.studies.transient.bounds import bounds_after
 from parmfmfe.studies.transient.schedule import Breaks, step_end
 
@@ -32,8 +33,8 @@ class State:
     """All that the next step needs.
 
     step: the number of steps done. last_break: the time of the latest break, or 0.
-    pressure: (owned, pressures), the system's unknown. slope: its rate of change, 0 where nothing is stored.
-    rates: (4,), the flow into storage, in from sources, in from wells and out through the boundary.
+    pressure: (owned, pressures), the solver's unknown. slope: its rate of change, 0 where nothing is stored.
+    rates: (4,), the flow into storage, in from sources, in from couplings such as wells, and out through the boundary.
     volumes: (4,), the same since t = 0.
     bounds: (2,), within which the true unknown has stayed so far.
     """
@@ -65,8 +66,8 @@ class Stepper:
     """Takes the steps of a case with a solver that has a capacity. All is collective."""
 
     def __init__(self, solver: FlowSolver) -> None:
-        self.solver, self.system = solver, solver.system
-        case = self.system.rock.case
+        self.solver, self.problem = solver, solver.problem
+        case = self.problem.case
         assert case.time is not None and solver.capacity is not None
         self.time, self.capacity = case.time, solver.capacity
         self._breaks = Breaks(case)
@@ -113,20 +114,21 @@ class Stepper:
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
             assert self._forcing is not None
-            bounds = bounds_after(self.system, self._forcing, bounds)
+            bounds = bounds_after(self.problem, self._forcing, bounds)
         volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
         return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes, bounds), flow
 
     def _solve(self, time: float, start: np.ndarray, length: float) -> Flow:
         start[np.abs(start) < _UNDERFLOW] = 0.0
         self.solver.progress.phase("setup")
-        self._forcing = self.system.forcing(time, self._forcing)
+        self._forcing = forcing_at(self.problem, time, self._forcing)
         flow = self.solver.solve(self._forcing, start, 1 / length)
         self._iterations += flow.solver["iterations"]
         self._mass_balance = max(self._mass_balance, flow.mass_balance)
         return flow
 
     def _rates(self, flow: Flow) -> np.ndarray:
-        local = np.array([flow.stored.sum(), flow.source.sum(), self.system.outflows(flow.velocity).sum()])
-        stored, source, outflow = self.system.comm.sum(local)
-        return np.array([stored, source, flow.connection_rates.sum(), outflow])
+        problem = self.problem
+        coupled = sum(each.rates.sum() for each in coupled_inflows(problem, flow).values())
+        outflow = problem.outer.outflows(problem.element, flow.velocity).sum()
+        return problem.comm.sum(np.array([flow.stored.sum(), flow.source.sum(), coupled, outflow]))

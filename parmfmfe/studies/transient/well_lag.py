@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from parmfmfe.discretisation.system import DarcySystem
+from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.system import Conductances
 from parmfmfe.progress import Progress
 from parmfmfe.transport.well_axes import find_well_axes
 
@@ -10,15 +11,19 @@ from parmfmfe.transport.well_axes import find_well_axes
 CROSSINGS = 3.0
 
 
-def warn_of_well_lag(system: DarcySystem, capacity: np.ndarray, first_step: float, progress: Progress) -> None:
+def warn_of_well_lag(
+    problem: Problem, conductances: Conductances, capacity: np.ndarray, first_step: float, progress: Progress
+) -> None:
     """Name the well that lags most, if the first step is too short for it. Collective."""
-    links, wells = system.wells.connections, system.wells.wells
-    if not wells:
+    if problem.wells is None:
         return
-    across = np.where(np.isnan(find_well_axes(system)), np.inf, system.subgrid.conductance[links.cell]).min(axis=1)
+    links, wells = problem.wells.connections, problem.wells.wells
+    across = np.where(
+        np.isnan(find_well_axes(problem.mesh, problem.wells)), np.inf, conductances.along_axes[links.cell]
+    ).min(axis=1)
     lags = np.zeros(len(wells))
     np.maximum.at(lags, links.well[links.connection], CROSSINGS * capacity[links.cell].sum(axis=1) / across)
-    lags = system.comm.max(lags)
+    lags = problem.comm.max(lags)
     if lags.max() > first_step:
         progress.warn(
             f'The readings of well "{wells[lags.argmax()].name}" are rough for a time of about {lags.max():.3g} after '

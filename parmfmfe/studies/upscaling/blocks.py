@@ -10,8 +10,7 @@ from parmfmfe.case.model import Boundary
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.mesh.slices import WALL
-from parmfmfe.mesh.topology import Topology
+from parmfmfe.mesh.topology import FaceKind, Topology
 from parmfmfe.model.fields import Fields
 from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.parallel.communicator import Communicator
@@ -86,10 +85,10 @@ def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks
     index = np.unravel_index(mesh.cells.origin, shape, order="F")
     places = [index[axis] * count // shape[axis] for axis, count in enumerate(counts)]
     block = np.ravel_multi_index(places, counts, order="F")
-    others, tags = topology.neighbours[:owned] // (2 * mesh.dimension), mesh.cells.face_tags[:owned]
-    is_outer = others < 0
+    others, tags = topology.cells_across(slice(owned)), mesh.cells.face_tags[:owned]
+    is_outer = ~topology.is_shared(slice(owned))
     is_cut = ~is_outer & (block[others] != block[:owned, None])
-    roles = np.select([is_cut, is_outer & (tags != WALL)], [LOOSE, HOLE], INNER).astype(np.int8)
+    roles = np.select([is_cut, topology.kinds[:owned] == FaceKind.OUTER], [LOOSE, HOLE], INNER).astype(np.int8)
     is_named = np.isin(tags, [tag for side in SIDES for tag in groups.get(side, ())])
     rims, stretch = np.full_like(roles, INNER), np.ones((math.prod(counts), mesh.dimension))
     for axis, count in enumerate(counts):
@@ -118,10 +117,10 @@ def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blo
     centres = corners.mean(axis=1)
     places = ((centres - low) / (high - low) * counts).astype(np.int64).clip(max=np.array(counts) - 1)
     block = np.ravel_multi_index(tuple(places.T), counts, order="F")
-    others = topology.neighbours[:owned] // (2 * mesh.dimension)
-    roles = np.where((others < 0) & (mesh.cells.face_tags[:owned] != WALL), LOOSE, INNER).astype(np.int8)
+    others, is_shared = topology.cells_across(slice(owned)), topology.is_shared(slice(owned))
+    roles = np.where(topology.kinds[:owned] == FaceKind.OUTER, LOOSE, INNER).astype(np.int8)
 
-    cells, faces = np.nonzero((others >= 0) & (block[others] != block[:owned, None]))
+    cells, faces = np.nonzero(is_shared & (block[others] != block[:owned, None]))
     beyond = others[cells, faces]
     steps = (centres[beyond] - centres[cells]) * (places[beyond] != places[cells])
     axes = np.abs(steps).argmax(axis=1)
@@ -132,4 +131,4 @@ def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blo
             members = outer.named[name][outer.cells[outer.named[name]] < owned]
             roles[outer.cells[members], outer.faces[members]] = side
     stretch = np.ones((math.prod(counts), mesh.dimension))
-    return Blocks(counts, block[:owned], roles, roles, stretch, ((others < 0) & (roles < 0)).any(axis=1))
+    return Blocks(counts, block[:owned], roles, roles, stretch, (~is_shared & (roles < 0)).any(axis=1))

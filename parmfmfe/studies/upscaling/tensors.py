@@ -64,16 +64,19 @@ def upscale(
     """Upscale the whole rock, and any blocks, under "fixed" or "linear" conditions. Collective."""
     mesh = grid.mesh
     counts = check_counts(mesh, counts) if counts else None
-    rock = Rock(mesh, _rock_alone(case, progress))
+    case = _rock_alone(case, progress)
+    rock = Rock(mesh, case)
     rock.regions.require_cells()
     progress.note(*rock.notes)
-    whole = _upscale_blocks(grid, rock, conditions, (1,) * mesh.dimension, progress)
+    whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress)
     if not counts:
         return whole, None
-    return whole, whole if counts == whole.counts else _upscale_blocks(grid, rock, conditions, counts, progress)
+    return whole, whole if counts == whole.counts else _upscale_blocks(grid, case, rock, conditions, counts, progress)
 
 
-def _upscale_blocks(grid: Grid, rock: Rock, conditions: str, counts: tuple[int, ...], progress: Progress) -> Upscaled:
+def _upscale_blocks(
+    grid: Grid, case: Case, rock: Rock, conditions: str, counts: tuple[int, ...], progress: Progress
+) -> Upscaled:
     progress.phase("setup")
     progress.status("finding the sides")
     mesh, d = grid.mesh, grid.mesh.dimension
@@ -84,14 +87,14 @@ def _upscale_blocks(grid: Grid, rock: Rock, conditions: str, counts: tuple[int, 
     is_live = rock.largest[: mesh.owned] > 0
     tensors, along_axes = np.zeros((blocks.count, d, d)), np.zeros((blocks.count, d))
     if mesh.comm.any(is_live.any()):
-        flows = BlockFlows(grid, rock, blocks, is_live, progress)
+        flows = BlockFlows(grid, case, blocks, is_live, progress)
         if conditions == "linear":
             tensors = _ratio(flows.moments(), shapes.volume[:, None, None])
             along_axes = np.einsum("bai,bij,baj->ba", shapes.axes, tensors, shapes.axes).clip(min=0)
         else:
             conductances = np.stack([flows.conductances(axis) for axis in range(d)], axis=1).clip(min=0)
             del flows
-            along_axes = _ratio(conductances, _shape_factors(grid, rock.case, blocks, shapes, progress))
+            along_axes = _ratio(conductances, _shape_factors(grid, case, blocks, shapes, progress))
             tensors = np.einsum("bai,baj,ba->bij", shapes.axes, shapes.axes, along_axes)
     return Upscaled(counts, tensors, shapes.axes, along_axes)
 
@@ -104,8 +107,8 @@ def _shape_factors(grid: Grid, case: Case, blocks: Blocks, shapes: Shapes, progr
     factors = shapes.lengths.prod(axis=1, keepdims=True) / shapes.lengths**2
     if (is_odd := ~shapes.is_rectangular & (shapes.filled > 0)).any():
         unit = Tensor((Formula(number(1), case.label),), case.label)
-        rock = Rock(grid.mesh, replace(case, medium=Medium(unit, None, None, None), regions=()))
-        flows = BlockFlows(grid, rock, blocks, is_odd[blocks.of_cell], progress)
+        uniform = replace(case, medium=Medium(unit, None, None, None), regions=())
+        flows = BlockFlows(grid, uniform, blocks, is_odd[blocks.of_cell], progress)
         solved = np.stack([flows.conductances(axis) for axis in range(grid.mesh.dimension)], axis=1)
         # Holes and faults hinder that solve too, yet must lower the result. Area over length stands in for it then.
         factors[is_odd] = np.maximum(solved, factors * shapes.is_obstructed[:, None])[is_odd]
@@ -125,7 +128,7 @@ def _remark_on_outline(rock: Rock, conditions: str, blocks: Blocks, shapes: Shap
     elif conditions == "fixed" and not shapes.has_sides.all():
         axis = "xyz"[shapes.has_sides[0].argmin()]
         raise ParmfmfeError(
-            f"{rock.case.label}: fixed conditions need two opposite sides, but {mesh.catalogue.label} has no outer "
+            f"{rock.label}: fixed conditions need two opposite sides, but {mesh.catalogue.label} has no outer "
             f"face in {axis}min, or none in {axis}max. Use --conditions linear, or give the sides those names."
         )
     elif mesh.comm.any((blocks.roles == LOOSE).any()):

@@ -1,0 +1,68 @@
+"""A solution of the flow equations, and its residual."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parmfmfe.chunks import chunks
+from parmfmfe.discretisation.couplings.base import Inflows
+from parmfmfe.discretisation.problem import Problem
+
+
+@dataclass(eq=False)
+class Flow:
+    """A solution on the owned cells. Its pressure is the potential less the problem's levels.
+
+    pressure, source, stored: (owned, pressures). The last two are the rates at which fluid is injected,
+        and goes into storage, integrated against each pressure function.
+    velocity: (owned, d, nodes), as in `Element`.
+    controls, coupled: each coupling's controls and flows.
+    total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
+    solver: the summary's account of the solve.
+    """
+
+    time: float
+    pressure: np.ndarray
+    velocity: np.ndarray
+    source: np.ndarray
+    stored: np.ndarray
+    controls: dict[str, np.ndarray]
+    coupled: dict[str, np.ndarray]
+    total: float = 0.0
+    mass_balance: float = 0.0
+    solver: dict[str, Any] = field(default_factory=dict)
+
+
+def coupled_inflows(problem: Problem, flow: Flow) -> dict[str, Inflows]:
+    """Return what each coupling brings into the model."""
+    return {name: coupling.inflows(flow.coupled[name]) for name, coupling in problem.couplings.items()}
+
+
+def residual_of(problem: Problem, flow: Flow) -> np.ndarray:
+    """Return the net inflow of each equation, from the flow's own rates, as a vector of unknowns. Collective."""
+    numbering, divergence = problem.numbering, problem.element.divergence_matrix().T
+    residual = np.zeros(numbering.size)
+    cells = numbering.pressures(residual)
+    np.subtract(flow.source - flow.stored, flow.velocity.reshape(-1, len(divergence)) @ divergence, out=cells)
+    for name, coupling in problem.couplings.items():
+        coupling.add_residual(flow.coupled[name], cells, numbering.own(residual, name))
+    return residual
+
+
+def gross_flow(problem: Problem, flow: Flow) -> float:
+    """Return the flow through the domain: the mean of all that enters and all that leaves. Collective."""
+    exchanged = [problem.outer.outflows(problem.element, flow.velocity), flow.source, flow.stored]
+    exchanged += [each.rates for each in coupled_inflows(problem, flow).values()]
+    return problem.comm.sum(sum(float(np.abs(rates).sum()) for rates in exchanged)) / 2
+
+
+def residual_terms(problem: Problem, flow: Flow) -> float:
+    """Return the norm that the residual would have if none of its terms cancelled. Collective."""
+    terms, sizes = np.abs(flow.source) + np.abs(flow.stored), np.abs(problem.element.divergence_matrix().T)
+    for each in coupled_inflows(problem, flow).values():
+        np.add.at(terms, each.cell, np.abs(each.rates))
+    velocity = flow.velocity.reshape(-1, len(sizes))
+    for chunk in chunks(len(terms), len(sizes)):
+        terms[chunk] += np.abs(velocity[chunk]) @ sizes
+    return problem.comm.norm(terms)

@@ -1,0 +1,113 @@
+"""What a preconditioner is chosen by, and what it is built from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parmfmfe.case.model import SolverSettings
+from parmfmfe.chunks import chunks
+from parmfmfe.discretisation.assembled import SparseRows
+from parmfmfe.discretisation.numbering import Entries
+from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.system import Conductances
+from parmfmfe.element.geometry import face_corners
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.topology import Topology
+from parmfmfe.parallel.launch import backend
+from parmfmfe.solvers import petsc
+from parmfmfe.solvers.matrices import with_entries
+from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
+
+# A problem is even while no cell conducts this much better along one axis than another, or than its neighbour.
+EVEN_RATIO = 16.0
+# CG on the two-point matrix takes about 20 / sqrt(alignment) iterations. It serves until this share of cells are skew.
+SKEW, SKEW_SHARE = 0.035, 0.01
+# Classical multigrid inverts the full subgrid matrix if skew cells conduct alike along two axes, within this ratio.
+DIAGONAL_RATIO = 3.0
+# A cell pinches out when an edge is under this share of another along the same axis.
+PINCHED = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The traits of a problem that decide its preconditioner, the same on every rank.
+
+    is_skew: whether many cells are far from K-orthogonal. is_oblique: the same, along no diagonal of theirs.
+    pinched_axes: (d,), whether some cell's edges along each axis collapse.
+    asked: the `preconditioner` of the case, or PETSc's -pc_type.
+    """
+
+    is_even: bool
+    is_skew: bool
+    is_oblique: bool
+    pinched_axes: np.ndarray
+    asked: str
+    has_classical_multigrid: bool
+
+    @property
+    def multigrid(self) -> str:
+        """The method that inverts the preconditioner's sparse matrix."""
+        if backend() == "embedded":
+            return "pyamg"
+        if self.asked != "auto":
+            return self.asked
+        return "hypre" if self.has_classical_multigrid and not self.is_even else "gamg"
+
+
+@dataclass(frozen=True, eq=False)
+class Ingredients:
+    """The pressure system, as a preconditioner needs it.
+
+    diagonal: (owned, pressures), what storage and the pins of closed parts add to S.
+    entries: those of the couplings, in this rank's rows.
+    scale: a typical entry. CG does not care about a preconditioner's scale, but single precision and pivots do.
+    """
+
+    problem: Problem
+    conductances: Conductances
+    subgrid: SubgridBuilder
+    diagonal: np.ndarray
+    entries: Entries
+    scale: float
+
+    def whole_matrix(self, rows: SparseRows) -> SparseRows:
+        """Complete, in place, an approximation to S with local columns. Return it scaled, with global columns."""
+        numbering = self.problem.numbering
+        rows.values[rows.diagonal_positions()] += self.diagonal.ravel()
+        numbers = numbering.pressure_numbers(slice(None)).ravel()
+        numbers = numbers.astype(np.int32) if numbering.starts[-1] < 2**31 else numbers
+        rows = SparseRows(rows.starts, numbers[rows.columns], rows.values)
+        rows = with_entries(rows, self.entries, numbering.starts[numbering.comm.rank], numbering.size)
+        np.divide(rows.values, self.scale, out=rows.values)
+        return rows
+
+
+def _is_even(mesh: Mesh, topology: Topology, along_axes: np.ndarray) -> bool:
+    most, least, owned = along_axes.max(axis=1), along_axes.min(axis=1), slice(mesh.owned)
+    jumps = topology.is_shared(owned) & (most[topology.cells_across(owned)] > EVEN_RATIO * most[owned, None])
+    return not mesh.comm.any(jumps.any() or (most > EVEN_RATIO * least).any())
+
+
+def _pinched_axes(mesh: Mesh) -> np.ndarray:
+    sides, pinched = face_corners(mesh.dimension), np.zeros(mesh.dimension, np.int64)
+    for chunk in chunks(mesh.owned, 2**mesh.dimension):
+        corners = mesh.cells.corners[chunk]
+        squares = ((corners[:, sides[1::2]] - corners[:, sides[::2]]) ** 2).sum(axis=-1)
+        pinched |= (squares.min(axis=2) < PINCHED**2 * squares.max(axis=2)).any(axis=0)
+    return mesh.comm.max(pinched) > 0
+
+
+def take_survey(problem: Problem, conductances: Conductances, settings: SolverSettings) -> Survey:
+    """Measure the traits of a problem, and refuse a preconditioner that this PETSc lacks. Collective."""
+    mesh = problem.mesh
+    skew = np.sort(conductances.along_axes[np.flatnonzero(conductances.alignment[: mesh.owned] < SKEW)], axis=1)
+    oblique = (skew[:, 1:] > DIAGONAL_RATIO * skew[:, :-1]).all(axis=1)
+    is_skew, is_oblique = (mesh.comm.sum([len(skew), oblique.sum()]) > SKEW_SHARE * mesh.global_count).tolist()
+    pinched = _pinched_axes(mesh) if problem.element.order > 1 else np.zeros(mesh.dimension, bool)
+    asked = petsc.given_option("pc_type") or settings.preconditioner if backend() == "petsc" else "auto"
+    has_classical_multigrid = backend() == "embedded" or petsc.has_package("hypre")
+    if asked == "hypre" and not has_classical_multigrid:
+        raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
+    is_even = not is_skew and not pinched.any() and _is_even(mesh, problem.topology, conductances.along_axes)
+    return Survey(is_even, is_skew, is_oblique, pinched, asked, has_classical_multigrid)
