@@ -69,10 +69,6 @@ class Layout:
     buffers: np.ndarray
     scratch_size: int
 
-    @property
-    def seats(self) -> np.ndarray:
-        return self.positions
-
 
 class _Connectivity(NamedTuple):
     """neighbours: as in `Topology`, with cells in the order of visits. dof_face, face_nodes: as in `Element`."""

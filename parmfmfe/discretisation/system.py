@@ -61,7 +61,7 @@ def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     collectors: list[ResistanceCollector] = [blocks, *others]
     along_axes, alignment = np.empty((len(mesh.cells), mesh.dimension)), np.empty(len(mesh.cells))
     with mesh.comm.together():
-        order = np.argsort(layout.seats)  # In this order, cells fill the blocks' cache lines together.
+        order = np.argsort(layout.positions)  # In this order, cells fill the blocks' cache lines together.
         for chunk in chunks(len(order), element.node_count):
             cells = order[chunk]
             resistance = problem.rock.resistance(cells, element.lobatto.points)

@@ -56,7 +56,7 @@ class Kernel:
                 self.compiled = self._compile(private=False)
 
     def _compile(self, private: bool) -> Any:
-        dispatcher = numba.njit(**_PUBLIC_OPTIONS, **(_PRIVATE_OPTIONS if private else {}))(self.function)
+        dispatcher: Any = numba.njit(**_PUBLIC_OPTIONS, **(_PRIVATE_OPTIONS if private else {}))(self.function)
         _enable_cache(dispatcher)
         if private:
             _skip_registries(dispatcher)
@@ -93,7 +93,8 @@ def _parse(text: str, scope: dict[str, Any]) -> Any:
     """Turn a signature or a type into numba's objects. `scope` holds the named tuples that it may name."""
     groups = {}
     for name in re.findall(r"\w+", text):
-        if hasattr(group := scope.get(name), "_fields"):
+        group: Any = scope.get(name)
+        if hasattr(group, "_fields"):
             members = [_parse(group.__annotations__[field].__metadata__[0], {}) for field in group._fields]
             groups[name] = numba.types.BaseTuple.from_types(members, group)
     return eval(text, vars(numba.types) | groups)

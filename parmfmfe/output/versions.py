@@ -6,7 +6,7 @@ import sys
 from parmfmfe.parallel.launch import mpi_name
 from parmfmfe.version import VERSION
 
-LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "meshio", "h5py", "mpi4py", "petsc4py")
+LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pyamg", "meshio", "h5py", "mpi4py", "petsc4py")
 
 
 def library_versions() -> dict[str, str]:

@@ -1,6 +1,6 @@
-"""The algebra at quadrature points behind the postprocessing and the error estimate, LANES points at a time.
+"""The integrands of the postprocessing and of the error estimate, at quadrature points, one point in each SIMD lane.
 
-With K / viscosity = L L^T, the reference velocity v and the cell map's DF, J and adj = J DF^-1, the velocity is
+With K / viscosity = L L^T, the reference velocity v and the cell map's DF, J and adj = J DF^-1, the Piola map gives
 u = DF v / (thickness |J|), and a gradient is adj^T / J times the reference one.
 """
 
@@ -84,17 +84,19 @@ def point_kernel(d: int) -> Kernel:
                 store(work, other + LANES * i, total * reciprocal(load(work, lower + LANES * (d + 1) * i)))
             store(result, p, determinant)
             for i in range(d):
-                pull = descent = zeros()
+                weighted_drag = drag = zeros()
                 for j in range(d):
-                    pull = pull + load(work, adjugate + LANES * (d * i + j)) * load(work, other + LANES * j)
-                    descent = descent + load(jacobian, (d * j + i) * n + p) * load(work, other + LANES * j)
+                    weighted_drag = weighted_drag + load(work, adjugate + LANES * (d * i + j)) * load(
+                        work, other + LANES * j
+                    )
+                    drag = drag + load(jacobian, (d * j + i) * n + p) * load(work, other + LANES * j)
                     total = zeros()
                     for c in range(d):
                         entry = load(work, adjugate + LANES * (d * i + c))
                         total = total + entry * load(work, adjugate + LANES * (d * j + c))
                     store(result, (1 + 2 * d + d * i + j) * n + p, total * inverse)
-                store(result, (1 + i) * n + p, descent * inverse)
-                store(result, (1 + d + i) * n + p, pull * inverse)
+                store(result, (1 + i) * n + p, drag * inverse)
+                store(result, (1 + d + i) * n + p, weighted_drag * inverse)
 
     signature = "void(f8[:, ::1], f8[:, ::1], u4[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1])"
     return Kernel(at_points, signature, f"_{d}")
@@ -131,21 +133,25 @@ def _run(
 
 @dataclass(frozen=True, eq=False)
 class FitTerms:
-    """volume: (cells, points), J. metric: (cells, points, d, d), J DF^-1 DF^-T.
+    """The integrands of the local problems that give the postprocessed pressure.
 
-    descent: (cells, points, d), DF^T (L L^T)^-1 DF v / J. pull: the metric times that.
-    Times `scale`, (cells, 1), the descent is minus the pressure's reference gradient.
+    volume: (cells, points), J.
+    metric: (cells, points, d, d), J DF^-1 DF^-T, the metric of the product of two reference gradients.
+    drag: (cells, points, d), DF^T (L L^T)^-1 DF v / J. By Darcy's law, `scale` times this is minus the reference
+        gradient of the pressure.
+    weighted_drag: metric @ drag, the integrand of the right-hand side.
+    scale: (cells, 1), the sign of J over the thickness.
     """
 
     volume: np.ndarray
     metric: np.ndarray
-    descent: np.ndarray
-    pull: np.ndarray
+    drag: np.ndarray
+    weighted_drag: np.ndarray
     scale: np.ndarray
 
 
 def fit_terms(rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray) -> FitTerms:
-    """cells: one of the `full_chunks`. velocity: v at the points, (cells, points, d)."""
+    """Evaluate the integrands in one of the `full_chunks` of cells. velocity: v at the points, (cells, points, d)."""
     d = points.shape[1]
     result = _run(rock, cells, points, velocity, None, (1 + d) ** 2).transpose(1, 2, 0)
     volume, metric = result[..., 0], result[..., 1 + 2 * d :].reshape(*result.shape[:2], d, d)

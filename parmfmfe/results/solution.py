@@ -44,14 +44,14 @@ class Solution:
 
     def reference_velocity(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return the velocity before the Piola map, (cells, points, d)."""
-        element, slots = self.problem.element, self.flow.velocity[cells]
+        element, dofs = self.problem.element, self.flow.velocity[cells]
         if reference is element.lobatto.points:
-            return slots.swapaxes(1, 2)
+            return dofs.swapaxes(1, 2)
         if reference.ndim == 3:
-            return _basis_in_each(element.order + 1, reference) @ element.velocity_modes(slots).swapaxes(1, 2)
-        result = empty_stack((len(slots), len(reference)), element.dimension)
+            return _basis_in_each(element.order + 1, reference) @ element.velocity_modes(dofs).swapaxes(1, 2)
+        result = empty_stack((len(dofs), len(reference)), element.dimension)
         for axis, basis in enumerate(self._table("velocity", reference, element.velocity_basis)):
-            np.matmul(slots.reshape(-1, len(basis)), basis, out=result[..., axis])
+            np.matmul(dofs.reshape(-1, len(basis)), basis, out=result[..., axis])
         return result
 
     def velocity(self, cells: Cells, reference: np.ndarray, mapped: CellMap | None = None) -> np.ndarray:
@@ -111,10 +111,10 @@ class Solution:
             terms = fit_terms(problem.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
             if rule is element.lobatto:
                 conductance = self.conductances.along_axes[cells]
-                right = sum(terms.descent[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
+                right = sum(terms.drag[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
                 higher = fit.solve_diagonal(conductance, -terms.scale * right)
             else:
-                right = -terms.scale * sum(terms.pull[..., a] @ slope for a, slope in enumerate(slopes))
+                right = -terms.scale * sum(terms.weighted_drag[..., a] @ slope for a, slope in enumerate(slopes))
                 if _are_upright_boxes(problem.mesh.cells.corners[cells]):
                     higher = fit.solve_diagonal(np.einsum("caa->ca", terms.metric[:, 0]), right)
                 else:

@@ -1,4 +1,4 @@
-"""The arrays by which the tracking kernel knows this rank's cells."""
+"""Preparing a solved flow for the particle tracking kernel."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ STRONG = 1e-6
 
 
 def _bubble_matrix(element: Element) -> np.ndarray:
-    """Return the matrix from a velocity's slots to its bubbles: (slots, d * nodes of a face).
+    """Return the matrix from a velocity's DOFs to its curl bubbles: (DOFs, d * nodes of a face).
 
     Along axis a, component a exceeds the interpolant of its nodal values by a multiple of the polynomial that
     vanishes at the nodes. The multiples are given at the nodes of a face across that axis.
@@ -47,9 +47,6 @@ class Course:
 
     pores: (owned, nodes), the pore density.
     well_of: (entries,), the well of each row of the kernel's `wells`, which hold a place and a rate, cell by cell.
-
-    The kernel also gets each cell's kind, which of its faces are `closed`, and as `nodes` the Lobatto points of a
-    line with the factors that scale their Lagrange functions. `basis` and `work` are its scratch space.
     """
 
     def __init__(self, solution: Solution, currents: Currents, pores: np.ndarray, sign: int) -> None:
@@ -67,7 +64,7 @@ class Course:
             entries = entries[np.abs(rates[entries]) > crossing.REST * currents.leaving[inflows.cell[entries]]]
             self.well_of, well_cells = inflows.item[entries], inflows.cell[entries]
             well_rows = np.column_stack([find_well_axes(mesh, wells), rates])[entries]
-        self._arrays = (
+        self._field = tracking.FlowField(
             velocity,
             bubbles.reshape(mesh.owned, d, len(line) ** (d - 1)),
             pores,
@@ -75,14 +72,13 @@ class Course:
             ~currents.outflow.any(axis=2),
             np.searchsorted(well_cells, np.arange(mesh.owned + 1)),
             np.ascontiguousarray(well_rows),
-            topology.neighbours,
-            topology.vertices,
-            np.ascontiguousarray(mesh.cells.number),
             np.stack([line, 1 / (line[:, None] - line + np.eye(len(line))).prod(axis=1)]),
-            np.empty((3, len(line) + 1)),
-            np.empty((crossing.WORK_ROWS, d + 1)),
         )
+        self._links = tracking.CellLinks(
+            topology.neighbours, topology.vertices, np.ascontiguousarray(mesh.cells.number)
+        )
+        self._space = tracking.WorkSpace(np.empty((3, len(line) + 1)), np.empty((crossing.WORK_ROWS, d + 1)))
 
     def advance(self, particles: np.ndarray, states: np.ndarray, max_time: float, path: np.ndarray) -> int:
         """Run the kernel, and return the number of rows of `path` that it has filled."""
-        return int(tracking.tracking_kernel(particles, states, max_time, *self._arrays, path))
+        return int(tracking.tracking_kernel(particles, states, max_time, self._field, self._links, self._space, path))

@@ -1,19 +1,22 @@
-"""The parts of the tracking kernel that move a particle across one cell.
+"""Integrating a particle's path across one cell, by adaptive Runge-Kutta steps in reference coordinates.
 
-A particle's state is its reference coordinates and then its time. Both advance with a parameter s:
+A particle's state is its reference coordinates xi and then its time t. Both advance with a parameter s:
 d(xi)/ds is the reference velocity and dt/ds the pore density, so that zero porosity is no special case.
 
-The flow spreads a well's rate q over its cell. The field q r (1 - 1 / rho^2) / 2 gathers it at the well again, where
-r points away from the well and rho is r as a share of the way to the cell's faces. It crosses no face, and its
-divergence cancels the spread rate. So a well takes just the streamlines that carry its rate, be it strong or weak.
+The flow model spreads a well's rate q over its cell. Adding the field q r (1 - 1 / rho^2) / 2 concentrates it at the
+well again, where r points away from the well and rho is r as a fraction of the way to the cell's faces. That field has
+no flux through any face, and its divergence cancels the spread rate. So a well captures just the streamlines that
+carry its rate, whether it is a strong sink or a weak one.
 """
 
 import numpy as np
 
 from parmfmfe.kernels.cache import inlined
 
-# The columns of a particle's whole numbers. CELL is local. DETAIL is a face at a BOUNDARY, and an entry at a WELL.
-# The last three find loops: MARK is the global number of the cell in which CROSSINGS was last a power of 2.
+# The columns of the integer table of particles. CELL is local. DETAIL is a face at a BOUNDARY, or a row of the wells.
+# POINTS counts the path's points, and HOPS the latest crossings that made no headway.
+# The last three serve Brent's cycle detection:
+# MARK is the global number of the cell in which CROSSINGS was last a power of 2.
 NUMBER, CELL, STATUS, DETAIL, POINTS, HOPS, CROSSINGS, MARK, RETURNS = range(9)
 COLUMNS = 9
 MOVING, BOUNDARY, WELL, STAGNANT, SINK, MAX_TIME, EDDY, NO_PORES = range(8)
@@ -42,17 +45,17 @@ _STAGES = np.array(
     ]
 )
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_BULGE = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945]) / np.array(
+_DENSE_OUTPUT = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945]) / np.array(
     [11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423]
 )
-# The rows of the work array that follow the seven slopes.
-STATE, TRIAL, LOWER, UPPER, PLOTTED, _CURVE = range(7, 13)
+# The rows of the work array that follow the seven derivatives.
+STATE, TRIAL, LOWER, UPPER, RECORDED, _CURVE = range(7, 13)
 WORK_ROWS = _CURVE + 5
 
 
 @inlined
-def _gauge(d: int, point: np.ndarray, place: np.ndarray) -> float:
-    """Return rho for a well at `place`."""
+def _well_distance(d: int, point: np.ndarray, place: np.ndarray) -> float:
+    """Return rho: the distance of `point` from a well at `place`, as a fraction of the way to the faces."""
     rho = 0.0
     for axis in range(d):
         offset = point[axis] - place[axis]
@@ -64,8 +67,11 @@ def _gauge(d: int, point: np.ndarray, place: np.ndarray) -> float:
 
 
 @inlined
-def _slope(d: int, line: int, cell: tuple, point: np.ndarray, slope: np.ndarray) -> None:
-    """Find the state's derivative by s, in a `cell` as the kernel packs it."""
+def _derivative(d: int, line: int, cell: tuple, point: np.ndarray, derivative: np.ndarray) -> None:
+    """Evaluate the right-hand side d(xi, t)/ds at `point`.
+
+    line: the Lobatto nodes along an axis. cell: its rows of the arrays of `FlowField`, as `tracking` packs them.
+    """
     velocity, bubbles, pores, wells, nodes, basis = cell
     for axis in range(d):
         # As products, the Lagrange functions are exactly 0 at the other nodes, so that closed faces stay closed.
@@ -94,32 +100,32 @@ def _slope(d: int, line: int, cell: tuple, point: np.ndarray, slope: np.ndarray)
                 if d == 3:
                     w += weight * velocity[2, node]
                 density += weight * pores[node]
-    slope[0], slope[1] = u + basis[0, line] * bubble_u, v + basis[1, line] * bubble_v
+    derivative[0], derivative[1] = u + basis[0, line] * bubble_u, v + basis[1, line] * bubble_v
     if d == 3:
-        slope[2] = w + basis[2, line] * bubble_w
-    slope[d] = max(density, 0.0)
+        derivative[2] = w + basis[2, line] * bubble_w
+    derivative[d] = max(density, 0.0)
 
     slowing = 1.0
     for well in wells:
-        square = _gauge(d, point, well) ** 2 + 1e-30
+        square = _well_distance(d, point, well) ** 2 + 1e-30
         slowing = min(slowing, square)
         for axis in range(d):
             if not np.isnan(well[axis]):
-                slope[axis] += well[d] * (point[axis] - well[axis]) * (1 / square - 1) / 2
+                derivative[axis] += well[d] * (point[axis] - well[axis]) * (1 / square - 1) / 2
     for i in range(d + 1):
-        slope[i] *= slowing  # This changes s alone, and keeps the slope finite at the well.
+        derivative[i] *= slowing  # This changes s alone, and keeps the derivative finite at the well.
 
 
 @inlined
 def _try_step(d: int, line: int, cell: tuple, work: np.ndarray, step: float, densest: float) -> float:
-    """Fill the slopes after the first, and the trial state. Return the step's error, over the tolerance."""
+    """Fill the derivatives after the first, and the trial state. Return the step's error, over the tolerance."""
     for stage in range(6):
         for i in range(d + 1):
             total = 0.0
             for earlier in range(stage + 1):
                 total += _STAGES[stage, earlier] * work[earlier, i]
             work[TRIAL, i] = work[STATE, i] + step * total
-        _slope(d, line, cell, work[TRIAL], work[stage + 1])
+        _derivative(d, line, cell, work[TRIAL], work[stage + 1])
     error = 0.0
     for i in range(d + 1):
         total = 0.0
@@ -140,11 +146,11 @@ def _interpolate(work: np.ndarray, i: int, share: float) -> float:
 def _accept_step(d: int, work: np.ndarray, step: float) -> int:
     """Move to the trial state, or to the first bound on the way. Return that bound, numbered as faces are, or -1."""
     for i in range(d + 1):
-        change, bulge = work[TRIAL, i] - work[STATE, i], 0.0
+        change, quartic = work[TRIAL, i] - work[STATE, i], 0.0
         for stage in range(7):
-            bulge += _BULGE[stage] * work[stage, i]
+            quartic += _DENSE_OUTPUT[stage] * work[stage, i]
         work[_CURVE, i], work[_CURVE + 1, i], work[_CURVE + 2, i] = work[STATE, i], change, step * work[0, i] - change
-        work[_CURVE + 3, i], work[_CURVE + 4, i] = 2 * change - step * (work[0, i] + work[6, i]), step * bulge
+        work[_CURVE + 3, i], work[_CURVE + 4, i] = 2 * change - step * (work[0, i] + work[6, i]), step * quartic
     met, reach = -1, 1.0
     for bound in range(2 * d + 2):
         i, sign = bound // 2, 2 * (bound % 2) - 1
@@ -167,10 +173,10 @@ def _accept_step(d: int, work: np.ndarray, step: float) -> int:
 
 
 @inlined
-def plot(d: int, particle: np.ndarray, time: float, work: np.ndarray, path: np.ndarray, used: int) -> int:
+def record_point(d: int, particle: np.ndarray, time: float, work: np.ndarray, path: np.ndarray, used: int) -> int:
     """Add the state to the path, if one is kept, and return the number of its rows in use."""
     for i in range(d):
-        work[PLOTTED, i] = work[STATE, i]
+        work[RECORDED, i] = work[STATE, i]
     if not len(path):
         return used
     path[used, 0], path[used, 1], path[used, 2] = particle[NUMBER], particle[POINTS], particle[CELL]
@@ -183,6 +189,7 @@ def plot(d: int, particle: np.ndarray, time: float, work: np.ndarray, path: np.n
 
 @inlined
 def distance(d: int, first: np.ndarray, second: np.ndarray) -> float:
+    """Return the distance between two reference points, in the maximum norm."""
     largest = 0.0
     for axis in range(d):
         largest = max(largest, abs(first[axis] - second[axis]))
@@ -201,15 +208,17 @@ def cross_cell(
         for axis in range(d):
             fastest = max(fastest, abs(velocity[axis, node]))
     for well in wells:
-        if well[d] > 0 and _gauge(d, state, well) < ARRIVAL:  # Which way it leaves is open, so aim inside the cell.
+        if (
+            well[d] > 0 and _well_distance(d, state, well) < ARRIVAL
+        ):  # Which way it leaves is open, so aim inside the cell.
             for axis in range(d):
                 state[axis] += ARRIVAL if state[axis] <= 0.5 else -ARRIVAL
-    _slope(d, line, cell, state, work[0])
+    _derivative(d, line, cell, state, work[0])
     step = np.inf
     for _ in range(MAX_STEPS):
         speed, slowing = 0.0, 1.0
         for entry in range(len(wells)):
-            rho = _gauge(d, state, wells[entry])
+            rho = _well_distance(d, state, wells[entry])
             slowing = min(slowing, rho**2)
             if wells[entry, d] < 0 and rho < ARRIVAL:
                 return WELL, entry, used
@@ -226,7 +235,7 @@ def cross_cell(
             bound = _accept_step(d, work, step)
             if bound >= 0:
                 return (MOVING if bound < 2 * d else MAX_TIME), bound, used
-            if distance(d, state, work[PLOTTED]) > SPACING:
-                used = plot(d, particle, time, work, path, used)
+            if distance(d, state, work[RECORDED]) > SPACING:
+                used = record_point(d, particle, time, work, path, used)
         step *= min(0.9 * error**-0.2, 5.0) if error < 1000 else 0.2
     return EDDY, 0, used

@@ -1,4 +1,4 @@
-"""A flow as the transport equations see it: rates at the Gauss points of each cell and of its faces."""
+"""A flow in the form that transport needs: volumetric rates at the Gauss points of each cell and of its faces."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +33,7 @@ class Supply:
 
 @dataclass(frozen=True, eq=False)
 class Currents:
-    """All are volumes per time, with the weights of the Gauss rule of `order` points a direction multiplied in.
+    """Volumetric rates of flow. They include the weights of the Gauss rule with `order` points an axis.
 
     outflow: (owned, 2d, face points). interior: (owned, d, points), the reference velocity.
     supplies: the source, the storage, and then each well.

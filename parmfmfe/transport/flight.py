@@ -12,9 +12,10 @@ from parmfmfe.model.integrals import integrate
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.pores import pore_density
-from parmfmfe.transport.upwind import Bounds, Upwind
+from parmfmfe.transport.sweeps import Bounds
+from parmfmfe.transport.upwind import Upwind
 
-# Time grows along the flow. The little room below keeps the bound from touching a smooth solution.
+# Time grows along the flow. The 10% margin keeps the limiter from acting on a smooth solution.
 TIMES = Bounds(undershoot=0.9, ceiling=np.inf, tolerance=1e-11)
 SHARES = Bounds(undershoot=0.0, ceiling=1.0, tolerance=1e-8)
 # An inlet or well with less than this share of the flow is only the solver's error, and gets no field.

@@ -1,14 +1,66 @@
-"""The kernels that order cells along the flow, and solve their upwind equations one after the other.
+"""The kernels of upwind discontinuous Galerkin transport: a topological sort of the cells, and a sweep in that order.
 
-A cell's "ports" are the Gauss points of its faces, and last one for all of its sinks together.
+A cell's *ports* are where water enters or leaves it: the Gauss points of its faces, and last one for all its sinks.
 """
+
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from parmfmfe.kernels.cache import kernel
 
-# A port that brings less than this share of a cell's water has no say in the lower bound of what leaves it.
+# A port that brings less than this share of a cell's water is left out of the limiter's lower bound.
 MINOR = 1e-3
+
+
+class Bounds(NamedTuple):
+    """The limiter's bounds for a quantity, and the tolerance of its sweeps.
+
+    What leaves a cell is kept between `undershoot` times the least value that enters it, and `ceiling`.
+    A cell is solved again if its inflow has changed by more than `tolerance` times what it carries.
+    """
+
+    undershoot: Annotated[float, "f8"]
+    ceiling: Annotated[float, "f8"]
+    tolerance: Annotated[float, "f8"]
+
+
+class CellEquations(NamedTuple):
+    """The discrete equations of the owned cells, for one direction of flow.
+
+    outflow: (cells, ports), the rate out of each port. across: (cells, ports), its other side's position in `values`.
+    inverses: (cells, points, points), of each cell's matrix.
+    sink_weights, mean_weights: (cells, points), which give the value in the sinks, and the cell's mean.
+    has_source: (cells,), whether a source adds water.
+    line_points, line_weights: (ports - 1, order), the points that give the trace at a port, and their weights.
+    """
+
+    outflow: Annotated[np.ndarray, "f8[:, ::1]"]
+    across: Annotated[np.ndarray, "i8[:, ::1]"]
+    inverses: Annotated[np.ndarray, "f8[:, :, ::1]"]
+    sink_weights: Annotated[np.ndarray, "f8[:, ::1]"]
+    mean_weights: Annotated[np.ndarray, "f8[:, ::1]"]
+    has_source: Annotated[np.ndarray, "b1[::1]"]
+    line_points: Annotated[np.ndarray, "i8[:, ::1]"]
+    line_weights: Annotated[np.ndarray, "f8[:, ::1]"]
+
+
+class SweepState(NamedTuple):
+    """What a sweep updates.
+
+    values: the quantity at all ports, flat. means: (cells,), its mean in each cell.
+    pending: (cells,), how much the inflow of the quantity has changed since the cell was solved.
+    carried: (cells,), the scale that `pending` is measured against.
+    is_constant: (cells,), whether the cell has fallen back on degree 0.
+    work: (3, the greater of ports and points).
+    """
+
+    values: Annotated[np.ndarray, "f8[::1]"]
+    means: Annotated[np.ndarray, "f8[::1]"]
+    pending: Annotated[np.ndarray, "f8[::1]"]
+    carried: Annotated[np.ndarray, "f8[::1]"]
+    is_constant: Annotated[np.ndarray, "b1[::1]"]
+    work: Annotated[np.ndarray, "f8[:, ::1]"]
 
 
 @kernel("void(i4[:, ::1], i8[::1], i8[::1], i8[::1])")
@@ -42,44 +94,22 @@ def order_kernel(downstream: np.ndarray, by_pressure: np.ndarray, waiting: np.nd
                     order[top] = other
 
 
-@kernel(
-    "i8(i8[::1], f8[:, ::1], i8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], b1[::1], i8[:, ::1], f8[:, ::1],"
-    " f8[:, ::1], f8, f8, f8, b1, b1[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1])"
-)
+@kernel("i8(i8[::1], CellEquations, f8[:, ::1], Bounds, b1, SweepState)")
 def upwind_kernel(
-    cells: np.ndarray,
-    outflow: np.ndarray,
-    across: np.ndarray,
-    inverses: np.ndarray,
-    sink_weights: np.ndarray,
-    mean_weights: np.ndarray,
-    has_source: np.ndarray,
-    line_points: np.ndarray,
-    line_weights: np.ndarray,
-    load: np.ndarray,
-    undershoot: float,
-    ceiling: float,
-    tolerance: float,
-    impatient: bool,
-    stirred: np.ndarray,
-    pending: np.ndarray,
-    carried: np.ndarray,
-    values: np.ndarray,
-    means: np.ndarray,
-    work: np.ndarray,
+    cells: np.ndarray, equations: CellEquations, load: np.ndarray, bounds: Bounds, fall_back: bool, state: SweepState
 ) -> int:
-    """Solve each of the `cells` whose inflow has changed, and return their number.
+    """Solve in turn each of the `cells` whose inflow has changed, and return their number.
 
-    What leaves a cell is held between `undershoot` times the least that enters and `ceiling`, and its sum is kept.
-    In an eddy those bounds can keep the values swinging. If `impatient`, a cell that meets one is `stirred` for good.
-    outflow, across: as in `Upwind`. values: of all ports. inverses: of each cell's matrix.
-    sink_weights, mean_weights: (cells, points), which give the value in the sinks, and the cell's mean.
-    line_points, line_weights: (ports - 1, order), the points that give the value on a face, and their weights.
-    pending: (cells,), how much each cell's inflow has changed. It counts if over `tolerance` times `carried`.
+    A conservative limiter holds each cell's outflow within the bounds. In an eddy it can keep the sweeps from
+    converging. So with `fall_back`, a cell in which it acts has degree 0 from then on.
+    load: (cells, points), the right-hand side.
     """
+    outflow, across, inverses, sink_weights, mean_weights, has_source, line_points, line_weights = equations
+    undershoot, ceiling, tolerance = bounds
+    values, means, pending, carried, is_constant, work = state
     ports, points, line = outflow.shape[1], load.shape[1], line_points.shape[1]
     sink = ports - 1
-    right, inside, fresh = work[0], work[1], work[2]
+    right, inside, traces = work[0], work[1], work[2]
     solved = 0
     for cell in cells:
         if not pending[cell] > tolerance * carried[cell]:
@@ -103,41 +133,41 @@ def upwind_kernel(
                     least = min(least, value)
         carried[cell] = amount if np.isinf(ceiling) else ceiling * leaving
 
-        mean, fresh[sink] = 0.0, 0.0
+        mean, traces[sink] = 0.0, 0.0
         for i in range(points):
             value = 0.0
             for j in range(points):
                 value += inverses[cell, i, j] * right[j]
             inside[i] = value
             mean += mean_weights[cell, i] * value
-            fresh[sink] += sink_weights[cell, i] * value
+            traces[sink] += sink_weights[cell, i] * value
 
-        mixed = amount / leaving  # What would leave a stirred cell: the method of degree 0.
+        mixed = amount / leaving  # The solution of degree 0, as in a well-mixed cell.
         lower, upper = undershoot * min(least, mixed), max(ceiling, mixed)
-        if stirred[cell]:
+        if is_constant[cell]:
             lower = upper = mean = mixed
         # A mean below the bound is a failure of the polynomial, and the worse it is, the more `mixed` is trusted.
         means[cell] = mean if mean >= lower else min(2 * lower - mean, mixed)
-        held = 0.0
+        limited = 0.0
         for port in range(ports):
             if outflow[cell, port] > 0:
                 if port < sink:
-                    fresh[port] = 0.0
+                    traces[port] = 0.0
                     for i in range(line):
-                        fresh[port] += line_weights[port, i] * inside[line_points[port, i]]
-                if not lower <= fresh[port] <= upper:
-                    fresh[port] = upper if fresh[port] > upper else lower
-                    stirred[cell] |= impatient
-                held += outflow[cell, port] * fresh[port]
-        # Restore the sum, by drawing all values towards the bound that lies on the side of what is amiss.
-        bound = lower if held > amount else upper
-        room = bound * leaving - held
-        pull = min(abs((amount - held) / room), 1.0) if room != 0 else 0.0
+                        traces[port] += line_weights[port, i] * inside[line_points[port, i]]
+                if not lower <= traces[port] <= upper:
+                    traces[port] = upper if traces[port] > upper else lower
+                    is_constant[cell] |= fall_back
+                limited += outflow[cell, port] * traces[port]
+        # Restore conservation, by blending all traces with the lower bound for an excess, or else the upper.
+        bound = lower if limited > amount else upper
+        capacity = bound * leaving - limited
+        blend = min(abs((amount - limited) / capacity), 1.0) if capacity != 0 else 0.0
         for port in range(ports):
             if outflow[cell, port] > 0:
-                shift = (amount - held) / leaving if np.isinf(bound) else pull * (bound - fresh[port])
+                shift = (amount - limited) / leaving if np.isinf(bound) else blend * (bound - traces[port])
                 other = across[cell, port] // ports
                 if other < pending.size:
-                    pending[other] += outflow[cell, port] * abs(fresh[port] + shift - values[cell * ports + port])
-                values[cell * ports + port] = fresh[port] + shift
+                    pending[other] += outflow[cell, port] * abs(traces[port] + shift - values[cell * ports + port])
+                values[cell * ports + port] = traces[port] + shift
     return solved

@@ -1,5 +1,7 @@
 """The kernel that moves particles from cell to cell, until they end or enter a cell of another rank."""
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
 from parmfmfe.kernels.cache import inlined, kernel
@@ -16,8 +18,8 @@ from parmfmfe.transport.crossing import (
     MAX_STEPS,
     MAX_TIME,
     MOVING,
-    PLOTTED,
     POINTS,
+    RECORDED,
     RETURNS,
     SINK,
     STAGNANT,
@@ -28,13 +30,48 @@ from parmfmfe.transport.crossing import (
     WELL,
     cross_cell,
     distance,
-    plot,
+    record_point,
 )
 
-# What a cell does to a particle: the first lets it move, and so does the second, where it may come to rest in a sink.
+# The kinds of cell. Particles move through the first two, though a weak sink may stop them. The others stop them all.
 OPEN, WEAK_SINK, STRONG_SINK, STILL = range(4)
 # A particle is in an eddy after this many returns to one cell.
 MAX_RETURNS = 50
+
+
+class FlowField(NamedTuple):
+    """The flow in the owned cells.
+
+    velocity: (cells, d, nodes), the DOFs. bubbles: (cells, d, nodes of a face), the curl bubbles' coefficients.
+    pores: (cells, nodes), the pore volume per reference volume. kinds: (cells,), OPEN and so on.
+    closed: (cells, 2d), whether no water crosses a face.
+    wells: (entries, d + 1), a reference position and a rate. well_starts: (cells + 1,), each cell's first entry.
+    nodes: (2, k + 1), the Lobatto points of a line, and the barycentric weights of their Lagrange basis.
+    """
+
+    velocity: Annotated[np.ndarray, "f8[:, :, ::1]"]
+    bubbles: Annotated[np.ndarray, "f8[:, :, ::1]"]
+    pores: Annotated[np.ndarray, "f8[:, ::1]"]
+    kinds: Annotated[np.ndarray, "i1[::1]"]
+    closed: Annotated[np.ndarray, "b1[:, ::1]"]
+    well_starts: Annotated[np.ndarray, "i8[::1]"]
+    wells: Annotated[np.ndarray, "f8[:, ::1]"]
+    nodes: Annotated[np.ndarray, "f8[:, ::1]"]
+
+
+class CellLinks(NamedTuple):
+    """How the local cells meet. neighbours, vertices: as in `Topology`. numbers: (cells,), global."""
+
+    neighbours: Annotated[np.ndarray, "i4[:, ::1]"]
+    vertices: Annotated[np.ndarray, "i4[:, ::1]"]
+    numbers: Annotated[np.ndarray, "i8[::1]"]
+
+
+class WorkSpace(NamedTuple):
+    """basis: (3, k + 2), for the 1D basis at a point. steps: (WORK_ROWS, d + 1), for the Runge-Kutta stages."""
+
+    basis: Annotated[np.ndarray, "f8[:, ::1]"]
+    steps: Annotated[np.ndarray, "f8[:, ::1]"]
 
 
 @inlined
@@ -58,7 +95,7 @@ def _enter_neighbour(d: int, particle: np.ndarray, work: np.ndarray, vertices: n
 
 
 @inlined
-def _goes_round(particle: np.ndarray, number: int) -> bool:
+def _is_cycling(particle: np.ndarray, number: int) -> bool:
     """Count a crossing into the cell with this global number, and say if the particle keeps coming back."""
     particle[CROSSINGS] += 1
     particle[RETURNS] += particle[MARK] == number
@@ -67,34 +104,24 @@ def _goes_round(particle: np.ndarray, number: int) -> bool:
     return particle[RETURNS] > MAX_RETURNS
 
 
-@kernel(
-    "i8(i8[:, ::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i1[::1], b1[:, ::1], i8[::1],"
-    " f8[:, ::1], i4[:, ::1], i4[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])",
-    sources=(crossing,),
-)
+@kernel("i8(i8[:, ::1], f8[:, ::1], f8, FlowField, CellLinks, WorkSpace, f8[:, ::1])", sources=(crossing,))
 def tracking_kernel(
     particles: np.ndarray,
     states: np.ndarray,
     max_time: float,
-    velocity: np.ndarray,
-    bubbles: np.ndarray,
-    pores: np.ndarray,
-    kinds: np.ndarray,
-    closed: np.ndarray,
-    well_starts: np.ndarray,
-    wells: np.ndarray,
-    neighbours: np.ndarray,
-    vertices: np.ndarray,
-    numbers: np.ndarray,
-    nodes: np.ndarray,
-    basis: np.ndarray,
-    work: np.ndarray,
+    field: FlowField,
+    links: CellLinks,
+    space: WorkSpace,
     path: np.ndarray,
 ) -> int:
     """Move the particles as far as this rank can, or until `path` is full. Return the number of its rows in use.
 
-    `Course` explains the arrays. A row of `path` is a particle, the point's number, its cell, and the state.
+    particles: (particles, COLUMNS), as `crossing` names them. states: (particles, d + 1).
+    path: each row is a particle, the point's number, its cell, and the state. Without rows, no path is kept.
     """
+    velocity, bubbles, pores, kinds, closed, well_starts, wells, nodes = field
+    neighbours, vertices, numbers = links
+    basis, work = space
     d, line, used = velocity.shape[1], nodes.shape[1], 0
     for row in range(len(particles)):
         particle, state = particles[row], states[row]
@@ -103,12 +130,12 @@ def tracking_kernel(
                 return used
             here, time = particle[CELL], state[d]
             for axis in range(d):
-                work[STATE, axis] = work[PLOTTED, axis] = state[axis]
+                work[STATE, axis] = work[RECORDED, axis] = state[axis]
                 work[LOWER, axis] = -np.inf if closed[here, 2 * axis] else 0.0
                 work[UPPER, axis] = np.inf if closed[here, 2 * axis + 1] else 1.0
             work[STATE, d], work[LOWER, d], work[UPPER, d] = 0.0, -np.inf, max_time - time
             if particle[POINTS] == 0:
-                used = plot(d, particle, time, work, path, used)
+                used = record_point(d, particle, time, work, path, used)
                 particle[POINTS] = 1
 
             status, detail = particle[STATUS], 0
@@ -120,14 +147,14 @@ def tracking_kernel(
                 status = STAGNANT
             if status == STAGNANT and WEAK_SINK <= kinds[here] <= STRONG_SINK:
                 status = SINK
-            used = plot(d, particle, time, work, path, used)
+            used = record_point(d, particle, time, work, path, used)
 
             if status == MOVING and neighbours[here, detail] < 0:
                 status = BOUNDARY
             elif status == MOVING:
                 other = neighbours[here, detail] // (2 * d)
                 particle[HOPS] = particle[HOPS] + 1 if distance(d, state, work[STATE]) < 1e-3 else 0
-                if _goes_round(particle, numbers[other]):
+                if _is_cycling(particle, numbers[other]):
                     status = EDDY
                 else:
                     _enter_neighbour(d, particle, work, vertices, other)

@@ -17,27 +17,21 @@ from parmfmfe.element.quadrature import gauss
 from parmfmfe.mesh.topology import opposite_subfaces
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.openings import Openings
-from parmfmfe.transport.sweeps import MINOR, order_kernel, upwind_kernel
+from parmfmfe.transport.sweeps import MINOR, Bounds, CellEquations, SweepState, order_kernel, upwind_kernel
 
 MAX_SWEEPS = 20_000
-# After this many sweeps, and one more for each rank, cells whose bounds still act fall back on degree 0.
-PATIENCE = 300
+# After this many sweeps, and one more for each rank, cells in which the limiter still acts fall back on degree 0.
+FALL_BACK_SWEEPS = 300
 # A mode that varies only across closed streamlines has no equation. It is damped by this share of the cell's flow.
 DAMPING = 1e-12
 
 
-@dataclass(frozen=True)
-class Bounds:
-    """How a quantity is kept sensible, and how far it is solved. See `upwind_kernel`."""
-
-    undershoot: float
-    ceiling: float
-    tolerance: float
-
-
 @dataclass(frozen=True, eq=False)
 class Carried:
-    """means: (owned,). discharge: the quantity times the rate, over all outlets and sinks of the domain."""
+    """A transported quantity.
+
+    means: (owned,), in each cell. discharge: the quantity times the rate, over all outlets and sinks of the domain.
+    """
 
     means: np.ndarray
     discharge: float
@@ -63,7 +57,7 @@ def _link_ports(problem: Problem, openings: Openings, order: int) -> np.ndarray:
 
 
 def _flow_order(problem: Problem, currents: Currents, pressure: np.ndarray) -> np.ndarray:
-    """Return the owned cells, each after the neighbours from which it has a net inflow, as far as can be."""
+    """Sort the owned cells topologically: each after the neighbours that feed it, except where a cycle is cut."""
     owned = problem.mesh.owned
     others = problem.topology.cells_across(slice(owned))
     downstream = np.where((currents.outflow.sum(axis=2) > 0) & (others < owned), others, np.int32(-1))
@@ -117,7 +111,9 @@ class Upwind:
         sinks = currents.losses.sum(axis=1, keepdims=True)
         self.outflow = np.hstack([currents.outflow.reshape(mesh.owned, len(traces)), sinks])
         self.across = _link_ports(problem, openings, currents.order)
-        self._equations = (
+        self._equations = CellEquations(
+            self.outflow,
+            self.across,
             _invert_cells(currents, traces, self.stagnant),
             currents.losses / np.where(sinks > 0, sinks, 1),
             volumes / volumes.sum(axis=1, keepdims=True),
@@ -144,15 +140,15 @@ class Upwind:
         values = np.concatenate([np.zeros(self._outside), inlets, [0.0]])
         of_cells = values[: self._outside].reshape(-1, ports)
         pending, carried, means = np.abs(load).sum(axis=1), np.zeros(mesh.owned), np.zeros(mesh.owned)
-        stirred, work = np.zeros(mesh.owned, bool), np.empty((3, max(ports, load.shape[1])))
+        work = np.empty((3, max(ports, load.shape[1])))
+        state = SweepState(values, means, pending, carried, np.zeros(mesh.owned, bool), work)
         feeders, feeds = self.across[self._fed], -self.outflow[self._fed]
         known, active = np.zeros(len(feeders)), True
-        limits = (bounds.undershoot, bounds.ceiling, bounds.tolerance)
         for sweep in range(MAX_SWEEPS):
             np.add.at(pending, self._fed[0], feeds * np.abs(values[feeders] - known))
             known = values[feeders]
-            state = (sweep >= PATIENCE + mesh.comm.size, stirred, pending, carried, values, means, work)
-            solved = upwind_kernel(self.cells, self.outflow, self.across, *self._equations, load, *limits, *state)
+            fall_back = sweep >= FALL_BACK_SWEEPS + mesh.comm.size
+            solved = upwind_kernel(self.cells, self._equations, load, bounds, fall_back, state)
             if not (active := mesh.comm.any(solved)):
                 break
             of_cells[mesh.owned :] = mesh.halo.begin(of_cells[: mesh.owned])()

@@ -82,12 +82,17 @@ def test_subgrid_matrices_bound_the_spectrum_on_rectangles(order, bound):
 
 
 @pytest.mark.parametrize("mesh", [{"cells": [2, 2, 2], "refine": 3}, {"cells": [7, 130]}])
-def test_seating_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
+def test_batching_changes_nothing_but_the_gathering(any_comm, monkeypatch, mesh):
     case = {"mesh": mesh, "medium": {"permeability": "1 + x*y"}, "boundary": LEFT_TO_RIGHT}
-    seated = system_of(case, any_comm)
+    batched = system_of(case, any_comm)
     monkeypatch.setattr(batching, "MIN_SHARE_IN_LANE", 2)
     plain = system_of(case, any_comm)
     pressure = np.random.default_rng(0).normal(size=(plain.problem.mesh.owned, plain.problem.element.pressure_count))
-    found, expected = (each.operator.velocity(pressure, forcing_at(each.problem).load) for each in (seated, plain))
+    found, expected = (each.operator.velocity(pressure, forcing_at(each.problem).load) for each in (batched, plain))
     np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
-    assert any_comm.size > 1 or seated.problem.layout.packs[:, 4].mean() > 0.6 > plain.problem.layout.packs[:, 4].mean()
+    assert (
+        any_comm.size > 1
+        or batched.problem.layout.packs[:, layout.IS_CONTIGUOUS].mean()
+        > 0.6
+        > plain.problem.layout.packs[:, layout.IS_CONTIGUOUS].mean()
+    )

@@ -28,20 +28,20 @@ def test_basis_is_nodal(order, dimension):
 @pytest.mark.parametrize(("order", "dimension"), ELEMENTS)
 def test_divergence_lies_in_the_pressure_space(order, dimension):
     element, random = make_element(order, dimension), np.random.default_rng(order)
-    slots, points = random.normal(size=(1, *element.outward.shape)), random.random((20, dimension))
-    modes = element.velocity_modes(slots)[0]
+    dofs, points = random.normal(size=(1, *element.outward.shape)), random.random((20, dimension))
+    modes = element.velocity_modes(dofs)[0]
     divergence = sum(legendre_basis(order + 1, points, axis) @ modes[axis] for axis in range(dimension))
-    at_gauss_points = element.divergence_matrix() @ slots.ravel() / element.gauss.weights
+    at_gauss_points = element.divergence_matrix() @ dofs.ravel() / element.gauss.weights
     np.testing.assert_allclose(divergence, element.pressure_basis(points) @ at_gauss_points, atol=1e-9)
 
 
 @pytest.mark.parametrize(("order", "dimension"), ELEMENTS)
 def test_normal_flow_depends_on_its_own_face_alone(order, dimension):
     element, random = make_element(order, dimension), np.random.default_rng(order)
-    slots, points = random.normal(size=element.outward.shape), random.random((9, dimension - 1))
+    dofs, points = random.normal(size=element.outward.shape), random.random((9, dimension - 1))
     for face, nodes in enumerate(element.face_nodes):
-        normal = slots.ravel() @ element.velocity_basis(points_on_face(face, points))[face // 2]
-        np.testing.assert_allclose(normal, lagrange_basis(element.lobatto.line, points) @ slots[face // 2, nodes])
+        normal = dofs.ravel() @ element.velocity_basis(points_on_face(face, points))[face // 2]
+        np.testing.assert_allclose(normal, lagrange_basis(element.lobatto.line, points) @ dofs[face // 2, nodes])
 
 
 @pytest.mark.parametrize(("order", "dimension"), ELEMENTS)

@@ -155,12 +155,12 @@ def test_the_point_kernel_matches_plain_algebra(dimension):
 
     terms = fit_terms(rock, cells, points, velocity)
     np.testing.assert_allclose(terms.metric, inverse @ inverse.swapaxes(2, 3) * volume[..., None, None], atol=1e-12)
-    np.testing.assert_allclose(terms.descent, (rock.resistance(cells, points) @ velocity[..., None])[..., 0])
-    np.testing.assert_allclose(terms.pull, (terms.metric @ terms.descent[..., None])[..., 0])
+    np.testing.assert_allclose(terms.drag, (rock.resistance(cells, points) @ velocity[..., None])[..., 0])
+    np.testing.assert_allclose(terms.weighted_drag, (terms.metric @ terms.drag[..., None])[..., 0])
 
     flux = solve_lower(factor, jacobian @ velocity[..., None])[..., 0] / volume[..., None]
-    pull = np.einsum("cpji,cpaj,cpa->cpi", factor, inverse, gradient)
-    expected = np.array([squared_lengths(flux + pull), squared_lengths(flux)]) * volume
+    driven = np.einsum("cpji,cpaj,cpa->cpi", factor, inverse, gradient)
+    expected = np.array([squared_lengths(flux + driven), squared_lengths(flux)]) * volume
     np.testing.assert_allclose(gap_terms(rock, cells, points, velocity, gradient), expected)
 
 
