@@ -2,7 +2,7 @@
 
 import hashlib
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from parmfmfe.case.model import Case
@@ -30,8 +30,16 @@ _kept: list[_Kept] = []
 def _digest(case: Case, files: list[Path]) -> bytes | None:
     """Return a hash of the order, [mesh] and the files' contents, or None if they cannot be read."""
     settings = case.mesh
-    formulas = case.table["mesh"].get("map")
-    keys = (case.order, settings.unit, formulas, settings.refine, settings.seal_faults, settings.permeability_axes)
+    formulas = case.table.get("mesh", {}).get("map")
+    keys = (
+        case.order,
+        case.scheme,
+        settings.unit,
+        formulas,
+        settings.refine,
+        settings.seal_faults,
+        settings.permeability_axes,
+    )
     try:
         digest = hashlib.sha1(pickle.dumps((keys, settings.source)), usedforsecurity=False)
         for path in files:

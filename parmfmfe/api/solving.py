@@ -7,6 +7,7 @@ from typing import Any
 from parmfmfe.api.result import Result
 from parmfmfe.api.reuse import grid_for
 from parmfmfe.case.load import load_case
+from parmfmfe.importers.merge import import_model
 from parmfmfe.parallel.borrowed import borrow
 from parmfmfe.progress import Progress
 from parmfmfe.studies.preparation import build_problem
@@ -27,6 +28,7 @@ def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) ->
     ranks = borrow(comm)
     with ranks.together():
         loaded = load_case(case)
+    loaded = import_model(ranks, loaded, progress)
     outcome = run_case(build_problem(grid_for(ranks, loaded, progress), loaded, progress), progress)
     outcome.finish(progress)
     return Result(outcome)

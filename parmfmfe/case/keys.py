@@ -3,6 +3,7 @@
 from parmfmfe.case.conditions.registry import condition_keys
 from parmfmfe.text import suggest
 
+_TOP = ("order", "quadrature", "scheme", "model", "date")
 _MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage")
 _TABLES = {
     "mesh": (
@@ -23,7 +24,7 @@ _TABLES = {
 # Tables that are written [well.NAME].
 NAMED_TABLES = ("region", "boundary", "well")
 KEYS = {
-    "case": ("order", "quadrature", *_TABLES),
+    "case": (*_TOP, *_TABLES),
     **_TABLES,
     "field": ("formula", "file", "cell_data", "values", "key", "unit"),
 }
@@ -36,7 +37,7 @@ def allowed_keys(kind: str) -> tuple[str, ...]:
 
 def explain_unknown_key(key: str, kind: str) -> str:
     """Return the cause and the fix for a key that a table of this kind does not have."""
-    if kind != "case" and key.lower() in ("order", "quadrature"):
+    if kind != "case" and key.lower() in _TOP:
         return "this key is unknown here. Move it to the top of the case, above the first [table]."
     tables = [name for name in _TABLES if key.lower() in allowed_keys(name)]
     homes = [f"[{name}.NAME]" if name in NAMED_TABLES else f"[{name}]" for name in tables]

@@ -1,5 +1,6 @@
 """Load a case from a file, a shipped example or a dict, and write it back as TOML. NumPy is not imported."""
 
+import datetime
 import numbers
 import os
 from collections.abc import Mapping, Sequence
@@ -9,13 +10,14 @@ from typing import Any
 from parmfmfe.case import physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
 from parmfmfe.case.form import GROUNDWATER_FORM
+from parmfmfe.case.imported import GROUNDWATER_MODELS, is_model_name, read_model_file
 from parmfmfe.case.keys import NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
 from parmfmfe.case.model import Case
 from parmfmfe.case.section import Entry
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.limits import MAX_ORDER
-from parmfmfe.text import resolve_path, suggest
+from parmfmfe.text import require_file, resolve_path, suggest
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 # Arrays under these keys are coordinates, which TOML can hold.
@@ -27,7 +29,7 @@ def load_case(
 ) -> Case:
     """Return a case, with all checked that can be without its mesh.
 
-    source: a TOML file, the name of a shipped example, or a dict with the file's keys.
+    source: a TOML file, a simulator's model, the name of a shipped example, or a dict with the file's keys.
     overrides: each of the form KEY=VALUE.
     needs_viscosity: whether a permeability with a unit calls for one. Upscaling has no use for it.
     """
@@ -37,6 +39,9 @@ def load_case(
         raise ParmfmfeError(f"A case is a path, an example's name or a dict, not a {type(source).__name__}.")
     label = os.fsdecode(source)
     path = _find_case(label)
+    if is_model_name(path.name):
+        require_file(path)
+        return _read_case(document_from_mapping({"model": path}, label, overrides), path.stem, needs_viscosity)
     return _read_case(document_from_file(path, label, overrides), path.stem, needs_viscosity)
 
 
@@ -78,20 +83,26 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         top.section, ("medium", "fluid", "exact", "time", "transport", "solver", "output")
     )
     regions, boundaries, wells = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
-    mesh, scope = read_mesh_settings(top, transient="time" in top)
-    form = physics.find_form([medium, *regions.values(), *boundaries.values(), *wells.values(), exact])
+    model = read_model_file(top)
+    mesh, scope = read_mesh_settings(top, "time" in top, model)
+    sections = [medium, *regions.values(), *boundaries.values(), *wells.values(), exact]
+    form = physics.find_form(sections)
+    if model:
+        form = physics.model_form(top["model"], form, sections, model.kind in GROUNDWATER_MODELS)
+    scheme = top.get("scheme", "multipoint").choice(("multipoint", "two-point"))
+    order = top.get("order", 2).integer(1, MAX_ORDER)
     case = Case(
         name=name,
         label=document.label,
-        order=top.get("order", 2).integer(1, MAX_ORDER),
+        order=1 if scheme == "two-point" else order,
         quadrature=top.get("quadrature", "accurate").choice(("accurate", "published")),
         groundwater=form is GROUNDWATER_FORM,
         mesh=mesh,
         medium=physics.read_medium(medium, form, scope),
         regions=tuple(physics.read_region(*named, form, scope) for named in regions.items()),
-        fluid=physics.read_fluid(fluid, form, needs_viscosity),
+        fluid=physics.read_fluid(fluid, form, needs_viscosity and not model),
         boundaries=tuple(physics.read_boundary(*named, form, scope) for named in boundaries.items()),
-        wells=tuple(physics.read_well(*named, form, scope) for named in wells.items()),
+        wells=tuple(physics.read_well(*named, form, scope, may_amend=bool(model)) for named in wells.items()),
         exact=physics.read_exact(exact, form, scope) if "exact" in top else None,
         time=run_settings.read_time(time, form.pressure, scope, "exact" in top) if "time" in top else None,
         transport=run_settings.read_transport(transport) if "transport" in top else None,
@@ -99,8 +110,14 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         output=run_settings.read_output(output),
         units=top.entry.units,
         table=document.table,
+        scheme=scheme,
+        model=model,
     )
-    if case.time and not any("storage" in section for section in (medium, *regions.values())):
+    if (
+        case.time
+        and not (model and case.groundwater)
+        and not any("storage" in section for section in (medium, *regions.values()))
+    ):
         raise time.entry.error('a transient case needs a "storage" in [medium]. With storage = 0, each step is steady.')
     return case
 
@@ -112,7 +129,7 @@ def _writable(value: Any, is_coordinates: bool) -> Any:
         return [_writable(item, is_coordinates) for item in value]
     if isinstance(value, str):
         return value.encode(errors="replace").decode()  # a path need not be valid Unicode
-    if isinstance(value, int):
+    if isinstance(value, int | datetime.date):
         return value
     if isinstance(value, numbers.Real):
         return float(value)

@@ -6,19 +6,21 @@ from typing import Any
 
 from parmfmfe.case.document import is_meshio
 from parmfmfe.case.fields import Scope, read_formula
-from parmfmfe.case.model import Box, EvenAxis, MeshSettings
+from parmfmfe.case.model import Box, EvenAxis, MeshSettings, ModelFile
 from parmfmfe.case.section import Entry, Section
 from parmfmfe.formulas.units import LENGTH
 from parmfmfe.limits import MAX_CELLS, MAX_REFINE
 
 
-def read_mesh_settings(case: Section, transient: bool) -> tuple[MeshSettings, Scope]:
+def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None = None) -> tuple[MeshSettings, Scope]:
     """Return [mesh], and the scope that it gives to the case's fields."""
-    if "mesh" not in case:
+    if "mesh" not in case and not model:
         raise case.entry.error('the case has no [mesh]. Add one, with file = "..." or cells = [10, 10].')
     mesh = case.section("mesh")
     unit = mesh["unit"].unit(LENGTH) if "unit" in mesh else None
-    source = _read_source(mesh, unit or 1.0)
+    if model and (key := mesh.one_of("file", "cells", "axes")):
+        raise mesh[key].error("the case's `model` brings its own mesh. Remove one of the two.")
+    source = model.path if model else _read_source(mesh, unit or 1.0)
     refine = mesh.get("refine", 0).integer(0, MAX_REFINE)
     scope = Scope(source.shape if isinstance(source, Box) else None, transient)
     if scope.grid_shape:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
@@ -91,9 +92,19 @@ class EvenAxis:
     cells: int
 
 
+@dataclass(frozen=True)
+class ModelFile:
+    """A simulator's model. kind: the package in `importers` that reads it. date: when to take its wells."""
+
+    path: Path
+    kind: str
+    date: datetime | None
+    place: str
+
+
 @dataclass(frozen=True, eq=False)
 class MeshSettings:
-    """[mesh]. The source is a box, a file, or a meshio.Mesh given from Python.
+    """[mesh]. The source is a box, a file, a meshio.Mesh given from Python, or a model's mesh once it is imported.
 
     unit: metres in the file's unit of length, or None if the case states none. A box is already in SI.
     """
@@ -152,9 +163,42 @@ class Boundary:
     place: str
 
 
+@dataclass(frozen=True)
+class Completion:
+    """A well's connection to one cell of a simulator's grid.
+
+    origin: the cell's row in a field. axis: the cell's axis along which the well runs.
+    factor: the connection factor in m^3, without the viscosity, as it holds under two-point flux.
+    conductance: the cell's own 2 pi K h across the well, in m^3.
+    widths: the cell's sides across the well, stretched so that the rock is isotropic.
+    """
+
+    origin: int
+    axis: int
+    factor: float
+    conductance: float
+    widths: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A simulator's control of a well: it flows at `rate` unless that would take it past `pressure`.
+
+    sign: 1 for an injector and -1 for a producer. rate: not negative, and infinite if there is no limit.
+    """
+
+    sign: int
+    rate: float
+    pressure: float
+
+
 @dataclass(frozen=True, eq=False)
 class Well:
-    """Exactly one of `at` and `path`, and of `rate` and `pressure`. The latter two may depend on t alone."""
+    """Exactly one of `at`, `path` and `completions`, and of `rate` and `pressure`, which may depend on t alone.
+
+    datum: with completions, the point at which the pressure is given and reported.
+    limits: if given, the well may change between a rate and a pressure in order to keep within them.
+    """
 
     name: str
     at: Point | None
@@ -164,6 +208,22 @@ class Well:
     rate: Formula | None
     pressure: Formula | None
     place: str
+    completions: tuple[Completion, ...] = ()
+    datum: Point | None = None
+    limits: Limits | None = None
+
+    @property
+    def has_position(self) -> bool:
+        """False for a table that only changes the control of a model's well, until the model is imported."""
+        return bool(self.at or self.path or self.completions)
+
+
+@dataclass(frozen=True)
+class Datum:
+    """A model's initial state: the fluid is at rest, and has this pressure at this point."""
+
+    pressure: float
+    point: Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,6 +279,7 @@ class Unit:
 class Case:
     """Everything that defines one run.
 
+    model: the simulator's model that the case starts from. `importers.merge.import_model` fills its parts in.
     label: the case's file as the user named it, for messages.
     groundwater: the case speaks of conductivity and head, which are held as permeability and pressure.
     units: the first unit that the case uses for each of length, time, pressure, permeability, rate and
@@ -244,6 +305,9 @@ class Case:
     output: Output
     units: Mapping[str, Unit]
     table: Mapping[str, Any]
+    scheme: Literal["multipoint", "two-point"] = "multipoint"
+    model: ModelFile | None = None
+    datum: Datum | None = None
 
     @property
     def pressure_word(self) -> str:

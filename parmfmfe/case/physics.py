@@ -38,6 +38,18 @@ def find_form(sections: list[Section]) -> Form:
     return GROUNDWATER_FORM if groundwater else PRESSURE_FORM
 
 
+def model_form(model: Entry, found: Form, sections: list[Section], is_groundwater: bool) -> Form:
+    """Return the form of a model, which the case's own tables, in the form `found`, must not contradict."""
+    form = GROUNDWATER_FORM if is_groundwater else PRESSURE_FORM
+    for section in sections if found is not form else ():
+        for key in (found.permeability_key, found.pressure_key):
+            if key in section:
+                raise section[key].error(
+                    f"{model.value} speaks of {form.permeability_key} and {form.pressure_key}. Use those here too."
+                )
+    return form
+
+
 def read_fluid(fluid: Section, form: Form, needs_viscosity: bool) -> Fluid:
     """Return [fluid]. Read it after the permeabilities, whose units decide whether it needs a viscosity."""
     unit = fluid.entry.units.get("permeability")
@@ -104,9 +116,11 @@ def read_boundary(name: str, boundary: Section, form: Form, scope: Scope) -> Bou
     )
 
 
-def read_well(name: str, well: Section, form: Form, scope: Scope) -> Well:
+def read_well(name: str, well: Section, form: Form, scope: Scope, may_amend: bool = False) -> Well:
+    """may_amend: the case has a model, so a table with a control alone changes that of the model's well."""
     key = form.pressure_key
-    if well.one_of("at", "path") is None:
+    amends = may_amend and not any(each in well for each in ("at", "path", "radius", "skin"))
+    if well.one_of("at", "path") is None and not amends:
         raise well.entry.error("the well has no position. Add at = [x, y], or path = [[x, y, z], ...].")
     if well.one_of("rate", key) is None:
         raise well.entry.error(f'the well has no control. Add a "rate" or a "{key}".')
@@ -114,7 +128,7 @@ def read_well(name: str, well: Section, form: Form, scope: Scope) -> Well:
         name=name,
         at=well["at"].point(units.LENGTH) if "at" in well else None,
         path=_read_path(well["path"]) if "path" in well else None,
-        radius=well["radius"].positive(units.LENGTH),
+        radius=0.0 if amends else well["radius"].positive(units.LENGTH),
         skin=well.get("skin", 0).number(None),
         rate=_read_control(well["rate"], units.RATE, scope) if "rate" in well else None,
         pressure=_read_control(well[key], form.pressure, scope) if key in well else None,

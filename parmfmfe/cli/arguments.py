@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NoReturn
 
+from parmfmfe.case.imported import MODEL_SUFFIXES
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.limits import MAX_ORDER, MAX_REFINE
 from parmfmfe.text import suggest
@@ -56,6 +57,7 @@ def _counts(text: str, limit: int) -> list[int]:
 
 def _add_case_options(parser: argparse.ArgumentParser, writes: bool) -> None:
     parser.add_argument("--order", metavar="K", help="override the case's order")
+    parser.add_argument("--scheme", help="multipoint (the default), or two-point, as in the simulators")
     parser.add_argument("--refine", metavar="N", help="override how often the mesh is refined")
     parser.add_argument(
         "--set", metavar="KEY=VALUE", action="append", default=[], help="override any key, as in solver.tolerance=1e-12"
@@ -81,7 +83,7 @@ def _parser(command: str) -> _Parser:
         parser = _Parser(f"parmfmfe {command}", description=COMMANDS[command], allow_abbrev=False)
     add = parser.add_argument
     if command in ("solve", "convergence", "upscale"):
-        add("case", metavar="CASE", nargs="?", default=DEFAULT_CASE, help="a TOML file, or an example's name")
+        add("case", metavar="CASE", nargs="?", default=DEFAULT_CASE, help="a TOML file, a model, or an example")
         _add_case_options(parser, writes=True)
     if command == "solve":
         add("--resume", action="store_true", help="go on from the checkpoint in the output folder")
@@ -115,7 +117,7 @@ def _split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
         if re.match(r"-[A-Za-z]\w", word):
             theirs += word.split("=", 1)
             takes_value = "=" not in word
-        elif takes_value and not word.startswith("--") and not word.lower().endswith(".toml"):
+        elif takes_value and not word.startswith("--") and not word.lower().endswith((".toml", *MODEL_SUFFIXES)):
             theirs.append(word)
             takes_value = False
         else:

@@ -11,6 +11,7 @@ from parmfmfe.cli import report
 from parmfmfe.cli.job import Job
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
+from parmfmfe.importers.merge import import_model
 from parmfmfe.output.folder import publishing
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.failure import run_guarded
@@ -116,7 +117,7 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
             if case is None:
                 _compile(comm, terminal)
             else:
-                _CASE_COMMANDS[arguments.command](Job(comm, arguments, case, terminal))
+                _CASE_COMMANDS[arguments.command](Job(comm, arguments, import_model(comm, case, terminal), terminal))
         finally:
             terminal.clear()
 

@@ -26,16 +26,24 @@ def _is_mesh_file(name: str) -> bool:
     return name.lower().endswith((".h5", *(suffix for each in FORMATS for suffix in each.suffixes)))
 
 
+def _is_wanted_as_mesh(arguments: argparse.Namespace) -> bool:
+    """Tell whether the command takes only the grid of a model that could also be read as a mesh."""
+    return arguments.command in ("check", "convert", "upscale") and _is_mesh_file(arguments.case)
+
+
 def _load_case(arguments: argparse.Namespace) -> "Case":
     from dataclasses import replace
 
+    from parmfmfe.case.imported import is_model_name
     from parmfmfe.case.load import example_names, load_case
 
     overrides = list(arguments.set)
     overrides += [f"order={arguments.order}"] if arguments.order is not None else []
     overrides += [f"mesh.refine={arguments.refine}"] if arguments.refine is not None else []
+    overrides += [f"scheme={arguments.scheme}"] if arguments.scheme is not None else []
     name = arguments.case
     is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
+    is_case = is_case or (is_model_name(name) and not _is_wanted_as_mesh(arguments))
     is_mesh = arguments.command in ("check", "convert", "upscale") and not is_case
     source = {"mesh": {"file": name}} if is_mesh else name
     if not is_case and not is_mesh and _is_mesh_file(name):

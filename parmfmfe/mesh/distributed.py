@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parmfmfe.mesh.connections import Connections
 from parmfmfe.mesh.partition import partition
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
 from parmfmfe.mesh.topology import FaceKind, Topology, find_topology
@@ -17,7 +18,7 @@ class Mesh:
     """This rank's cells: the `owned` ones first, then the ghosts. A rank may own none.
 
     global_count: the cells of all ranks together.
-    cell_data, rock: slices of the file's arrays, as in `MeshSlice`; `cells.origin` gives a cell's row.
+    cell_data, rock, connections: slices of the file's arrays, as in `MeshSlice`; `cells.origin` gives a cell's row.
     """
 
     comm: Communicator
@@ -28,6 +29,7 @@ class Mesh:
     halo: Halo
     cell_data: dict[str, np.ndarray]
     rock: dict[str, np.ndarray]
+    connections: Connections | None = None
 
     @property
     def dimension(self) -> int:
@@ -76,7 +78,9 @@ def distribute(comm: Communicator, mesh: MeshSlice) -> Mesh:
     owned = partition(comm, mesh.cells)
     halo = _find_halo(comm, owned.vertices, mesh.catalogue.vertex_bound)
     cells = owned.map(halo.extend)
-    return Mesh(comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, mesh.cell_data, mesh.rock)
+    return Mesh(
+        comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, mesh.cell_data, mesh.rock, mesh.connections
+    )
 
 
 def mesh_topology(mesh: Mesh) -> Topology:
@@ -93,7 +97,7 @@ def in_slices(mesh: Mesh, cells: Cells) -> MeshSlice:
     cells = cells.map(Route(comm, holder_of(comm.even_starts(mesh.global_count), cells.number)).send)
     cells = cells.take(np.argsort(cells.number))
     number = comm.starts(len(cells))[comm.rank] + np.arange(len(cells))
-    return MeshSlice(mesh.catalogue, replace(cells, number=number), mesh.cell_data, mesh.rock)
+    return MeshSlice(mesh.catalogue, replace(cells, number=number), mesh.cell_data, mesh.rock, mesh.connections)
 
 
 def keep_cells(mesh: Mesh, topology: Topology, kept: np.ndarray) -> Mesh:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.connections import DISTANT, Connections
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, fetch_rows, holder_of
@@ -73,6 +74,8 @@ def write_native(comm: Communicator, path: Path, mesh: MeshSlice) -> None:
         **{f"cell_data/{index}": rows for index, rows in enumerate(mesh.cell_data.values())},
         **{f"rock/{name}": rows for name, rows in mesh.rock.items()},
     }
+    if mesh.connections is not None and comm.any(len(mesh.connections)):
+        arrays |= {f"connections/{name}": rows for name, rows in vars(mesh.connections).items()}
     with staging(comm, path.parent) as stage, shared_file(comm, stage.path(path.name)) as file:
         file.set_attributes("/", {"format": FORMAT, "format_version": FORMAT_VERSION})
         for name, rows in arrays.items():
@@ -102,6 +105,17 @@ class _SliceReader:
             raise ValueError(f"{name} has entries outside {bounds.start} to {bounds.stop - 1}")
         self.slices[name] = rows.astype(dtype, copy=False)
         return self.slices[name]
+
+
+def _connections(reader: _SliceReader, origin_count: int) -> Connections:
+    count = len(reader.file["connections/origins"])
+    origins = reader.read("connections/origins", np.int64, (count, 2), range(origin_count))
+    kind = reader.read("connections/kind", np.int8, (count,), range(DISTANT + 1))
+    names = ("multiplier", "barrier", "transmissibility")
+    values = [reader.read(f"connections/{name}", np.float64, (count,)) for name in names]
+    if (origins[:, 0] >= origins[:, 1]).any() or any((column < 0).any() for column in values):
+        raise ValueError("connections has a pair whose lower cell is not first, or a negative value")
+    return Connections(origins, kind, *values)
 
 
 def _catalogue(stored: dict[str, Any], label: str, vertex_bound: int) -> Catalogue:
@@ -144,10 +158,11 @@ def read_native(comm: Communicator, path: Path, label: str) -> MeshSlice:
         }
         if "layer_permeability" in rock and (dimension != 3 or "permeability" not in rock):
             raise ValueError("rock/layer_permeability needs three dimensions and rock/permeability")
+        connections = _connections(reader, origins) if "connections" in file else None
         checksums = {name: int(total) for name, total in file["checksums"].attrs.items()} if "checksums" in file else {}
     for name, rows in reader.slices.items():
         if name in checksums and _checksum(comm, rows) != checksums[name]:
             raise ParmfmfeError(f"{path}: the file is damaged ({name} has changed since it was written). {_REMEDY}")
     corners = fetch_rows(comm, points, vertices.ravel()).reshape(*vertices.shape, dimension)
     number = comm.even_starts(count)[comm.rank] + np.arange(len(vertices))
-    return MeshSlice(catalogue, Cells(number, vertices, corners, origin, tag, face_tags), cell_data, rock)
+    return MeshSlice(catalogue, Cells(number, vertices, corners, origin, tag, face_tags), cell_data, rock, connections)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from parmfmfe.mesh.connections import Connections
 from parmfmfe.mesh.whole import WholeMesh
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, holder_of, number_distinct
@@ -70,12 +71,14 @@ class MeshSlice:
 
     cell_data: name -> this rank's consecutive rows of an (origin_count, components) float64 array.
     rock: the same for those of `WholeMesh`'s permeability, layer_permeability and porosity that the file has.
+    connections: this rank's rows of the table, if the mesh has one.
     """
 
     catalogue: Catalogue
     cells: Cells
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     rock: dict[str, np.ndarray] = field(default_factory=dict)
+    connections: Connections | None = None
 
 
 def _tag_groups(groups: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, dict[str, tuple[int, ...]]]:
@@ -108,7 +111,7 @@ def slice_whole(mesh: WholeMesh, label: str) -> MeshSlice:
     vertices, origin = mesh.cells.astype(np.int64), mesh.origin.astype(np.int64)
     cells = Cells(np.arange(count), vertices, mesh.points[vertices], origin, tag, face_tags.reshape(count, faces))
     cell_data = {name: np.asarray(values, float).reshape(len(values), -1) for name, values in mesh.cell_data.items()}
-    return MeshSlice(catalogue, cells, cell_data, rock)
+    return MeshSlice(catalogue, cells, cell_data, rock, mesh.connections)
 
 
 def share_from_first(comm: Communicator, mesh: MeshSlice | None) -> MeshSlice:
@@ -117,7 +120,8 @@ def share_from_first(comm: Communicator, mesh: MeshSlice | None) -> MeshSlice:
     def map_arrays(piece: MeshSlice, function: Callable[[np.ndarray], np.ndarray]) -> MeshSlice:
         cell_data = {name: function(rows) for name, rows in piece.cell_data.items()}
         rock = {name: function(rows) for name, rows in piece.rock.items()}
-        return replace(piece, cells=piece.cells.map(function), cell_data=cell_data, rock=rock)
+        connections = None if piece.connections is None else piece.connections.map(function)
+        return replace(piece, cells=piece.cells.map(function), cell_data=cell_data, rock=rock, connections=connections)
 
     empty = comm.broadcast(None if mesh is None else map_arrays(mesh, lambda rows: rows[:0]))
     assert empty is not None

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parmfmfe.mesh.connections import Connections
+
 
 @dataclass(frozen=True, eq=False)
 class WholeMesh:
@@ -24,6 +26,7 @@ class WholeMesh:
     layer_permeability: (cells, 3) in m^2 along i, along j and normal to the layer, if the permeability's axes follow
         the layers. `permeability` is then its value at the cell's centre.
     porosity: (cells,), where the file brings its own.
+    connections: what the file says of the flow between pairs of cells, if anything.
     grid_shape: cells along i, j, k, for a logically rectangular grid.
     unit: the metres in the file's unit of length, if the file or the case stated it.
     notes: what was done to the file's mesh. warnings: what was not honoured, and may change the answer.
@@ -40,6 +43,7 @@ class WholeMesh:
     permeability: np.ndarray | None = None
     layer_permeability: np.ndarray | None = None
     porosity: np.ndarray | None = None
+    connections: Connections | None = None
     grid_shape: tuple[int, ...] | None = None
     unit: float | None = None
     notes: tuple[str, ...] = ()

@@ -15,6 +15,7 @@ from parmfmfe.limits import BARRIER_SHARE
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.model.fields import Fields, Piece, Piecewise
 from parmfmfe.model.regions import Regions
+from parmfmfe.model.two_point import half_transmissibilities, node_resistances
 
 # How far K_ij and K_ji may differ, as a share of sqrt(K_ii K_jj): the rounding of a tensor printed to six digits.
 ASYMMETRY = 1e-5
@@ -58,6 +59,7 @@ class Rock:
         self.permeability = regions.piecewise("permeability", self._bind_tensor, own.get("permeability"))
         self._along_layers = own.get("layer_permeability") if case.medium.permeability is None else None
         self.follows_layers = (self.permeability.choice == 0) & (self._along_layers is not None)
+        self.is_two_point = case.scheme == "two-point"
         self.no_source = Piece((number(0),), case.label)
         self.source = regions.piecewise("source", fields.bind, self.no_source)
         self.porosity = regions.piecewise("porosity", fields.bind, own.get("porosity"))
@@ -173,12 +175,25 @@ class Rock:
         jacobian = jacobians(self.mesh.cells.corners[cells], reference)
         return CellMap(jacobian, self.thickness * np.abs(determinants(jacobian)))
 
+    def half_resistances(self, cells: np.ndarray | slice) -> np.ndarray:
+        """Return the two-point resistance from each cell's centre to each of its faces, (cells, 2d)."""
+        centre = np.full((1, self.mesh.dimension), 0.5)
+        tensors = self.permeability_at(cells, centre)[:, 0]
+        principal = np.full(tensors.shape[:2], np.nan)
+        if self._along_layers is not None:
+            follows = self.follows_layers[cells]
+            principal[follows] = self.fields.sample(self._along_layers, cells, centre)[follows, 0]
+        halves = half_transmissibilities(self.mesh.cells.corners[cells], tensors, principal)
+        return self.viscosity / (self.thickness * halves)
+
     def resistance(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
         """Return the integrand of the velocity mass matrix on the reference cell, (cells, points, d, d).
 
         With the Piola map DF, it is DF^T (K / viscosity)^-1 DF / volume.
         Going through the Cholesky factor keeps it positive definite at any anisotropy.
         """
+        if self.is_two_point:
+            return node_resistances(self.half_resistances(cells), reference)
         mapped = self.cell_map(cells, reference)
         root = solve_lower(self.mobility_factor(cells, reference), mapped.jacobian)
         result = multiply(transpose(root), root)

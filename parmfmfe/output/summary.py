@@ -29,6 +29,7 @@ def model_entries(problem: Problem) -> dict[str, Any]:
         "format_version": SUMMARY_FORMAT,
         "case": problem.case.name,
         "ranks": comm.size,
+        "scheme": problem.case.scheme,
         "order": problem.element.order,
         "dimension": mesh.dimension,
         "cells": mesh.global_count,

@@ -40,6 +40,8 @@ def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progres
                 f"{settings.place}: some cells are lost in the round-off of their position. Move the origin."
             )
         mesh = make_box(comm, axes, "the box")
+    elif isinstance(source, MeshSlice):
+        mesh = source
     else:
         progress.status("reading the mesh")
         mesh = _read(comm, settings)
@@ -128,7 +130,7 @@ def build_mesh(comm: Communicator, case: Case, progress: Progress) -> Mesh:
         require_room(comm, case, refined_count(comm.sum(len(coarse.cells)), dimension, levels), dimension)
     progress.status("refining and partitioning")
     mesh = refined_mesh(comm, coarse, levels)
-    if case.order == 1:
+    if case.order == 1 and case.scheme == "multipoint":
         warn_of_distortion(mesh, progress)
     return mesh
 
