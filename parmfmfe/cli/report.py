@@ -54,7 +54,7 @@ def solve_report(case: Case, summary: dict[str, Any], folder: Path) -> str:
         lines.append(f"Estimated error of the velocity: {100 * summary['estimate']['energy_error']:.2g}%")
     if case.time:
         lines.append(f"At the last step, t = {quantity(case, 'time', case.time.end)}:")
-    lines += section("Outflow", ((name, quantity(case, "rate", q)) for name, q in summary["boundary_flux"].items()))
+    lines += _flow_sections(case, summary)
     for title, kind in (("Wells", "rate"), ("Probes", "velocity")):
         lines += section(
             title,
@@ -68,6 +68,26 @@ def solve_report(case: Case, summary: dict[str, Any], folder: Path) -> str:
     phases = ", ".join(f"{name} {time:.2f}" for name, time in seconds.items() if name != "total")
     lines += ["", f"{seconds['total']:.2f} s ({phases}), {_bytes(summary['peak_memory']['sum'])}"]
     return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def _flow_sections(case: Case, summary: dict[str, Any]) -> list[str]:
+    """Return the net outflow by each boundary that is not closed, and the budget with its total."""
+    budget = summary["budget"]
+    outflows = [
+        (name, quantity(case, "rate", rate))
+        for name, rate in summary["boundary_flux"].items()
+        if rate or name in budget or f"boundary.{name}" in budget
+    ]
+    rows = [(name, each["in"], each["out"]) for name, each in budget.items() if each["in"] or each["out"]]
+    total = ("total", sum(row[1] for row in rows), sum(row[2] for row in rows))
+    if len(rows) >= LONGEST_LIST:  # Keep the largest, and leave room for the total.
+        rows.sort(key=lambda row: -row[1] - row[2])
+        rest = rows[LONGEST_LIST - 2 :]
+        rows[LONGEST_LIST - 2 :] = [(f"{len(rest):,} more", sum(row[1] for row in rest), sum(row[2] for row in rest))]
+    cells = [(name, quantity(case, "rate", gain), quantity(case, "rate", loss)) for name, gain, loss in [*rows, total]]
+    width = max(len(gain) for _, gain, _ in cells)
+    table = [(name, f"in {gain:<{width}}  out {loss}") for name, gain, loss in cells]
+    return section("Outflow", outflows) + section("Budget", table if rows else [])
 
 
 def _transport_sections(case: Case, transport: dict[str, Any]) -> list[str]:

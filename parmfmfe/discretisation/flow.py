@@ -19,6 +19,7 @@ class Flow:
     velocity: (owned, d, nodes), as in `Element`.
     controls, coupled: each coupling's controls and flows.
     total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
+    discrepancy: the whole domain's imbalance over that.
     solver: the summary's account of the solve.
     """
 
@@ -31,6 +32,7 @@ class Flow:
     coupled: dict[str, np.ndarray]
     total: float = 0.0
     mass_balance: float = 0.0
+    discrepancy: float = 0.0
     solver: dict[str, Any] = field(default_factory=dict)
 
 
@@ -48,13 +50,6 @@ def residual_of(problem: Problem, flow: Flow) -> np.ndarray:
     for name, coupling in problem.couplings.items():
         coupling.add_residual(flow.coupled[name], cells, numbering.own(residual, name))
     return residual
-
-
-def gross_flow(problem: Problem, flow: Flow) -> float:
-    """Return the flow through the domain: the mean of all that enters and all that leaves. Collective."""
-    exchanged = [problem.outer.outflows(problem.element, flow.velocity), flow.source, flow.stored]
-    exchanged += [each.rates for each in coupled_inflows(problem, flow).values()]
-    return problem.comm.sum(sum(float(np.abs(rates).sum()) for rates in exchanged)) / 2
 
 
 def residual_terms(problem: Problem, flow: Flow) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 from parmfmfe.case.report_units import report_units
 from parmfmfe.chunks import chunks
+from parmfmfe.discretisation.budget import find_budget
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import cell_volumes
 from parmfmfe.mesh.distributed import Mesh
@@ -49,6 +50,7 @@ def flow_entries(solution: Solution, probes: Probes) -> dict[str, Any]:
     return {
         "solver": flow.solver,
         "boundary_flux": boundary_fluxes(problem, flow),
+        "budget": find_budget(problem, solution.conductances.along_axes, flow),
         "mass_balance": flow.mass_balance,
         "probes": probes.read(solution),
         "wells": well_readings(problem, flow),

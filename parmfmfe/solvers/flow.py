@@ -9,7 +9,8 @@ from contextlib import suppress
 import numpy as np
 
 from parmfmfe.case.model import SolverSettings
-from parmfmfe.discretisation.flow import Flow, gross_flow, residual_of, residual_terms
+from parmfmfe.discretisation.budget import through_flow
+from parmfmfe.discretisation.flow import Flow, residual_of, residual_terms
 from parmfmfe.discretisation.forcing import Forcing
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import assemble_system
@@ -32,6 +33,10 @@ ROUND_OFF = 2 * EPSILON
 # digits come cheaply, in the first few iterations, it aims at the tolerance itself.
 TOLERABLE_BALANCE = 100
 FEW_ITERATIONS = 40
+# Where round-off stops the residual short of the tolerance, every cell and the whole domain must still balance to this.
+LOOSEST_BALANCE = 1e-6
+# Nothing flows once the corrections have cancelled all but this share of the first guess's flow.
+NO_FLOW = 1e-28
 # One run of CG aims no lower than this, as its own residual parts from the true one about there.
 DEEPEST_REDUCTION = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
@@ -134,18 +139,17 @@ class FlowSolver:
         scale = max(norm, 0.0 if start is None else residual_terms(self.problem, flow)) or 1.0
         first_total, iterations, previous = max(flow.total, norm), 0, np.inf
         while True:
-            if flow.total <= 8 * EPSILON * first_total:
-                flow.mass_balance = 0.0  # Nothing flows beyond round-off.
+            if flow.total <= NO_FLOW * first_total:
+                flow.mass_balance = flow.discrepancy = 0.0
             # How far the residual has yet to fall. The right-hand side can dwarf the flow, so both measures count.
             slack = 1 if iterations < FEW_ITERATIONS else TOLERABLE_BALANCE
-            excess = max(norm / scale, flow.mass_balance / slack) / self.tolerance
+            excess = max(norm / scale, flow.mass_balance / slack, flow.discrepancy / TOLERABLE_BALANCE) / self.tolerance
             floor = (
                 ROUND_OFF * residual_terms(self.problem, flow)
                 if excess > 1 and (iterations or start is not None)
                 else 0.0
             )
-            converged = excess <= 1 or norm <= floor
-            if converged or iterations >= self.max_iterations or not norm < previous / 2:
+            if excess <= 1 or norm <= floor or iterations >= self.max_iterations or not norm < previous / 2:
                 break
             progress.phase("solve")
             reduction = min(max((0.5 if iterations else 0.99) / excess, 0.5 * floor / norm, DEEPEST_REDUCTION), 0.1)
@@ -160,7 +164,7 @@ class FlowSolver:
             residual = self._measure(flow)
             iterations, previous, norm = iterations + count, norm, self.comm.norm(residual)
 
-        converged = converged or max(norm / scale, flow.mass_balance / TOLERABLE_BALANCE) <= self.tolerance
+        converged = self._is_converged(flow, norm / scale, norm <= floor, first_total)
         flow.solver = {
             "backend": backend(),
             "preconditioner": preconditioner.inverse.name,
@@ -175,6 +179,18 @@ class FlowSolver:
             raise self._failure(flow)
         self.closed.remove_means(flow.pressure)
         return flow
+
+    def _is_converged(self, flow: Flow, residual: float, is_round_off: bool, first_total: float) -> bool:
+        """Judge a flow that refinement has finished with. However small its residual, it must balance."""
+        tolerable = max(TOLERABLE_BALANCE * self.tolerance, LOOSEST_BALANCE * is_round_off)
+        if not max(flow.mass_balance, flow.discrepancy) <= tolerable:
+            # What is left may be round-off even for the tightest cell, and then nothing flows.
+            conductances = self.system.conductances.along_axes
+            least, most = self.comm.min(conductances.min(initial=np.inf)), self.comm.max(conductances.max(initial=0))
+            if not flow.total <= 8 * EPSILON * first_total * least / most:
+                return False
+            flow.mass_balance = flow.discrepancy = 0.0
+        return is_round_off or residual <= self.tolerance
 
     def _first_guess(self, forcing: Forcing, start: np.ndarray | None) -> Flow:
         pressure = np.zeros(forcing.source.shape) if start is None else start.copy()
@@ -199,26 +215,27 @@ class FlowSolver:
             flow.stored += rate * self.capacity * pressure
 
     def _measure(self, flow: Flow) -> np.ndarray:
-        """Return the true residual, and set the flow's `total` and `mass_balance`."""
+        """Return the true residual, and set the flow's `total`, `mass_balance` and `discrepancy`."""
         residual = residual_of(self.problem, flow)
-        flow.total = gross_flow(self.problem, flow)
+        flow.total, net = through_flow(self.problem, self.system.conductances.along_axes, flow)
         imbalances = self.problem.numbering.pressures(residual).sum(axis=1)
         worst = self.comm.max(float(np.abs(imbalances).max(initial=0.0)))
-        if self.capacity is not None:  # A time step's budget must close for the whole domain too.
-            worst = max(worst, abs(self.comm.sum(float(residual.sum()))))
-        flow.mass_balance = worst / flow.total if flow.total else 0.0
+        if self.capacity is not None:  # The steps' imbalances add up in time, so each is held to the cells' standard.
+            worst = max(worst, abs(net))
+        flow.mass_balance, flow.discrepancy = (worst / flow.total, abs(net) / flow.total) if flow.total else (0.0, 0.0)
         return residual
 
     def _failure(self, flow: Flow) -> NotConvergedError:
-        solver = flow.solver
+        solver, balance = flow.solver, max(flow.mass_balance, flow.discrepancy)
         if solver["iterations"] >= self.max_iterations:
             advice = "Raise `max_iterations` under [solver], or try another `preconditioner`"
         else:
             advice = "It has stalled: try another `preconditioner` under [solver], and look for nearly flat cells "
-            advice += "and for parts that only a very weak leak or barrier holds"
+            advice += "and for parts that only a very weak leak or barrier holds. Beyond a contrast of 1e12 round-off "
+            advice += "can swamp the flow, and one of 1e8 already makes a perfect conductor or barrier"
         return NotConvergedError(
             f"{self.problem.case.label}: the solver did not converge. At iteration {solver['iterations']} the "
-            f"residual is {solver['residual']:.1e} and the mass balance {flow.mass_balance:.1e}, against a tolerance "
-            f"of {self.tolerance:g}. {advice}.",
+            f"residual is {solver['residual']:.1e} and the mass balance {balance:.1e}, "
+            f"against a tolerance of {self.tolerance:g}. {advice}.",
             solver,
         )

@@ -16,12 +16,14 @@ class Inflows:
 
     names: of its items, such as wells, the same on every rank.
     item, cell: (n,), positions in `names` and owned cells. rates: (n, pressures), against each pressure function.
+    kinds: the case's table for each name, such as "well". By default the coupling's own name, in the singular.
     """
 
     names: list[str]
     item: np.ndarray
     cell: np.ndarray
     rates: np.ndarray
+    kinds: list[str] | None = None
 
 
 class Coupling(Protocol):
