@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from parmfmfe.case.document import is_array
 from parmfmfe.case.model import ArrayValues, Field, FileValues, Formula, Function, MeshValues, Tensor
+from parmfmfe.case.outlines import names_shapes, read_area
 from parmfmfe.case.section import Entry, Section
 from parmfmfe.formulas.expression import Expression, number
 from parmfmfe.formulas.units import Quantity
@@ -64,11 +65,13 @@ def read_where(section: Section, scope: Scope) -> Formula | Function | None:
         return Formula(number(1), entry.place)
     if callable(entry.value):
         return Function(entry.value, entry.place)
+    if names_shapes(entry):
+        return Function(read_area(entry), entry.place)
     if isinstance(entry.value, str):
         test = read_formula(entry, None, scope)
         if test.expression.has_jumps or test.expression.constant in (0, 1):
             return test
-    raise entry.expected('a test such as "x > 10 and y < 5"')
+    raise entry.expected('a test such as "x > 10 and y < 5", a polygon, or a GeoJSON file')
 
 
 def read_tensor(entry: Entry, quantity: Quantity, scope: Scope) -> Tensor:

@@ -26,6 +26,7 @@ NAMED_TABLES = ("region", "boundary", "well")
 KEYS = {
     "case": (*_TOP, *_TABLES),
     **_TABLES,
+    "outline": ("file", "name", "unit"),
     "field": ("formula", "file", "cell_data", "values", "key", "unit"),
 }
 

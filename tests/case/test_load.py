@@ -147,7 +147,7 @@ def test_loading_imports_no_numpy(tmp_path):
 @pytest.mark.parametrize("kind", KEYS)
 def test_the_manual_has_every_key_under_its_table(kind):
     table = f"`[{kind}.NAME]`" if kind in NAMED_TABLES else f"`[{kind}]`"
-    title = {"case": "Top level", "field": "Fields"}.get(kind, table)
+    title = {"case": "Top level", "field": "Fields", "outline": "Lines and polygons"}.get(kind, table)
     (section,) = [section for section in MANUAL.split("\n## ") if title in section.split("\n")[0]]
     keys = set(allowed_keys(kind)) - (KEYS.keys() if kind == "case" else set())
     assert {key for key in keys if f"`{key}`" not in section} == set()
