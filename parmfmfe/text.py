@@ -53,6 +53,16 @@ def read_text(path: Path) -> str:
     return text
 
 
+def read_start(path: Path, count: int) -> bytes:
+    """Return a file's first `count` bytes, by which to tell its format."""
+    require_file(path)
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise ParmfmfeError(f"{path}: cannot read the file: {error.strerror}.") from None
+
+
 @contextmanager
 def recording_files() -> Iterator[list[Path]]:
     """Yield a list that collects the files which readers ask for within the block."""

@@ -12,28 +12,38 @@ from parmfmfe.text import excerpt
 
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[+-][0-9]{3}$)", re.MULTILINE)
+_GAP = re.compile(r"^ *(?:#?N/?A|<NA>|null|none)? *$", re.MULTILINE | re.IGNORECASE)
 _GROUPED = r"^ *[+-]?[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+(?:{decimal}[0-9]*)? *$"
 
 
-def parse_cells(path: Path, cells: list[str], lines: np.ndarray, delimiter: str | None) -> np.ndarray:
-    """Return (cells,) finite numbers. lines: (cells,), where each stands in the file."""
+def parse_cells(
+    path: Path, cells: list[str], lines: np.ndarray, delimiter: str | None, gaps: bool = False
+) -> np.ndarray:
+    """Return (cells,) numbers. lines: (cells,), where each stands in the file.
+
+    gaps: return NaN for a cell that is empty or says NaN, NA or the like, and let infinities pass.
+    """
     # Python's float would read 1_0 as ten.
     text = "\n".join(cells).replace("_", "?")
     values = _floats(text)
     if values is None:
-        text = text.replace("D", "e").replace("d", "e")
+        text = (_GAP.sub("nan", text) if gaps else text).replace("D", "e").replace("d", "e")
         if "," in text:
             text = _without_commas(path, text, cells, lines, delimiter)
         values = _floats(text)
     if values is None:
         text = _BARE_EXPONENT.sub("e", _ungroup(text, "[ '\u2019]", r"\."))
         values = _floats(text)
-    if values is not None and np.isfinite(values).all():
+    if values is not None and (gaps or np.isfinite(values).all()):
         return values
-    index = next(index for index, cell in enumerate(text.split("\n")) if not _is_finite(cell))
-    cell = cells[index].strip()
-    cause = f"{excerpt(cell)} is not a finite number" if cell else "a value is missing"
-    raise ParmfmfeError(f"{path}, line {lines[index]}: {cause}. Every cell needs one, and NaN is not allowed.")
+    index = next(index for index, cell in enumerate(text.split("\n")) if not _is_number(cell, gaps))
+    raise ParmfmfeError(explain_cell(path, lines[index], cells[index]))
+
+
+def explain_cell(path: Path, line: int, cell: str) -> str:
+    """Return the message for a cell that must hold a finite number, and does not."""
+    cause = f"{excerpt(cell.strip())} is not a finite number" if cell.strip() else "a value is missing"
+    return f"{path}, line {line}: {cause}. Give it one."
 
 
 def _without_commas(path: Path, text: str, cells: list[str], lines: np.ndarray, delimiter: str | None) -> str:
@@ -71,8 +81,8 @@ def _floats(text: str) -> np.ndarray | None:
         return None
 
 
-def _is_finite(cell: str) -> bool:
+def _is_number(cell: str, may_be_gap: bool) -> bool:
     try:
-        return math.isfinite(float(cell))
+        return math.isfinite(float(cell)) or may_be_gap
     except ValueError:
         return False

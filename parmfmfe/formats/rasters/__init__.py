@@ -1,0 +1,1 @@
+"""Georeferenced grids of values, which are sampled by position."""
