@@ -8,7 +8,10 @@ from parmfmfe.kernels.cache import kernel
 from parmfmfe.kernels.simd import LANES, aligned_zeros, load, reciprocal, store, zeros
 
 
-@kernel("void(f8[::1], i8[:, ::1], i4[:, ::1], i2[:, :, ::1], f8[::1], f8[:, :, :, :])", sources=(layout_module,))
+@kernel(
+    "void(f8[::1], i8[:, ::1], i4[:, ::1], i2[:, :, ::1], f8[::1], Array(f8, 4, 'A', readonly=True))",
+    sources=(layout_module,),
+)
 def _add_cells(
     entries: np.ndarray,
     packs: np.ndarray,

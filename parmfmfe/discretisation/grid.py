@@ -1,15 +1,19 @@
 """All that depends on the mesh and the order alone, and so serves any number of solves."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from parmfmfe.discretisation.batching import visiting_order
 from parmfmfe.discretisation.blocks import BLOCK_KERNELS
 from parmfmfe.discretisation.layout import LAYOUT_KERNELS, Layout, plan_layout
+from parmfmfe.discretisation.separable import SEPARABLE_KERNELS, line_kernel
 from parmfmfe.discretisation.sweep import sweep_kernel
 from parmfmfe.element.element import Element, make_element
 from parmfmfe.kernels.cache import Kernel
 from parmfmfe.kernels.union_find import join_kernel
 from parmfmfe.mesh.distributed import Mesh, mesh_topology
+from parmfmfe.mesh.matching import MATCHING_KERNELS
+from parmfmfe.mesh.measures import MEASURE_KERNELS, resistance_kernel
 from parmfmfe.mesh.topology import Topology
 
 
@@ -20,16 +24,28 @@ class Grid:
     mesh: Mesh
     element: Element
     topology: Topology
-    layout: Layout
+
+    @cached_property
+    def layout(self) -> Layout:
+        """It is planned on first use, since a separable operator needs none. Not collective."""
+        return plan_layout(self.element, self.topology, visiting_order(self.mesh, self.topology.neighbours))
 
 
 def make_grid(mesh: Mesh, order: int) -> Grid:
-    """Match up the cells of a mesh and plan its node blocks. Collective."""
-    element = make_element(order, mesh.dimension)
-    topology = mesh_topology(mesh)
-    return Grid(mesh, element, topology, plan_layout(element, topology, visiting_order(mesh, topology.neighbours)))
+    """Match up the cells of a mesh. Collective."""
+    return Grid(mesh, make_element(order, mesh.dimension), mesh_topology(mesh))
 
 
 def kernels_for(dimension: int, order: int) -> list[Kernel]:
     """Return the kernels that a solve runs."""
-    return [*LAYOUT_KERNELS, *BLOCK_KERNELS, join_kernel, sweep_kernel(dimension, order)]
+    return [
+        *MATCHING_KERNELS,
+        *MEASURE_KERNELS,
+        *LAYOUT_KERNELS,
+        *BLOCK_KERNELS,
+        *SEPARABLE_KERNELS,
+        join_kernel,
+        resistance_kernel(dimension),
+        sweep_kernel(dimension, order),
+        line_kernel(dimension, order),
+    ]

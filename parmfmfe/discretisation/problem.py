@@ -41,7 +41,7 @@ class Problem:
     mesh: Mesh
     element: Element
     topology: Topology
-    layout: Layout
+    grid: Grid
     rules: Rules
     rock: Rock
     exact: Exact | None
@@ -57,6 +57,10 @@ class Problem:
     @property
     def comm(self) -> Communicator:
         return self.mesh.comm
+
+    @property
+    def layout(self) -> Layout:
+        return self.grid.layout
 
     @property
     def wells(self) -> WellCoupling | None:
@@ -100,7 +104,7 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
         mesh=mesh,
         element=element,
         topology=grid.topology,
-        layout=grid.layout,
+        grid=grid,
         rules=rules,
         rock=rock,
         exact=exact,

@@ -5,9 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from parmfmfe.chunks import chunks
-from parmfmfe.discretisation.blocks import BlockBuilder
-from parmfmfe.discretisation.operator import PressureOperator
+from parmfmfe.discretisation.builder import Operator, OperatorBuilder
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.matrices import determinants
 
@@ -38,7 +36,7 @@ class System:
     """The linear system of a problem: the Schur complement S = B A^-1 B^T, with the couplings' terms."""
 
     problem: Problem
-    operator: PressureOperator
+    operator: Operator
     conductances: Conductances
 
     def apply(self, vector: np.ndarray, result: np.ndarray) -> None:
@@ -51,26 +49,31 @@ class System:
             coupling.apply(pressure, numbering.own(vector, name), product, numbering.own(result, name))
 
 
+def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fields of `Conductances` for some cells."""
+    count, nodes, d, _ = resistance.shape
+    is_constant = resistance.strides[1] == 0
+    mean = resistance[:, 0] if is_constant else (weights @ resistance.reshape(count, nodes, d * d)).reshape(count, d, d)
+    along_axes = 1 / np.einsum("cii->ci", mean)
+    return along_axes, determinants(mean * along_axes[:, :, None])
+
+
 def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     """Build and invert the node blocks. `others` hear the resistances too, which spares evaluating them again.
 
     Collective.
     """
-    mesh, element, layout = problem.mesh, problem.element, problem.layout
-    blocks = BlockBuilder(layout)
-    collectors: list[ResistanceCollector] = [blocks, *others]
+    mesh, element = problem.mesh, problem.element
+    builder = OperatorBuilder(problem.grid)
+    collectors: list[ResistanceCollector] = [builder, *others]
     along_axes, alignment = np.empty((len(mesh.cells), mesh.dimension)), np.empty(len(mesh.cells))
     with mesh.comm.together():
-        order = np.argsort(layout.positions)  # In this order, cells fill the blocks' cache lines together.
-        for chunk in chunks(len(order), element.node_count):
-            cells = order[chunk]
+        for cells in builder.chunks_of_cells():
             resistance = problem.rock.resistance(cells, element.lobatto.points)
             for collector in collectors:
                 collector.add_cells(cells, resistance)
-            mean = np.moveaxis(np.moveaxis(resistance, (2, 3), (0, 1)) @ element.lobatto.weights, 2, 0)
-            along_axes[cells] = 1 / np.einsum("cii->ci", mean)
-            alignment[cells] = determinants(mean * along_axes[cells, :, None])
+            along_axes[cells], alignment[cells] = _conductances(resistance, element.lobatto.weights)
         for faces in problem.boundaries.resistances():
             for collector in collectors:
                 collector.add_faces(faces.cells, faces.face, faces.values)
-    return System(problem, PressureOperator(layout, blocks.invert(), mesh.halo), Conductances(along_axes, alignment))
+    return System(problem, builder.finish(), Conductances(along_axes, alignment))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import corner_points
 from parmfmfe.mesh.slices import Catalogue, Cells, MeshSlice
 from parmfmfe.parallel.communicator import Communicator
@@ -17,18 +18,24 @@ def make_box(comm: Communicator, axes: Sequence[np.ndarray], label: str) -> Mesh
     dimension = len(axes)
     shape = tuple(len(axis) - 1 for axis in axes)
     number = np.arange(*comm.even_starts(math.prod(shape))[comm.rank : comm.rank + 2])
-    vertices = np.zeros((len(number), 2**dimension), np.int64)
+    far = corner_points(dimension).astype(np.int64)
+    strides = np.cumprod([1, *(count + 1 for count in shape)])
+    steps = np.unravel_index(number, shape, order="F")
+    vertices = sum(step * stride for step, stride in zip(steps, strides, strict=False))[:, None] + far @ strides[:-1]
+    # Each axis has a small table of the corners' coordinates, which is 0 in the other axes' places.
+    tables = [
+        np.eye(dimension)[axis] * np.array(axes[axis])[np.arange(count)[:, None] + far[:, axis], None]
+        for axis, count in enumerate(shape)
+    ]
     corners = np.empty((*vertices.shape, dimension))
+    for chunk in chunks(len(number), 2**dimension):
+        tables[0].take(steps[0][chunk], axis=0, out=corners[chunk], mode="clip")
+        for table, step in zip(tables[1:], steps[1:], strict=True):
+            corners[chunk] += table.take(step[chunk], axis=0)
     face_tags = np.zeros((len(number), 2 * dimension), np.int32)
-    rest, stride = number, 1
-    for axis, count in enumerate(shape):
-        rest, step = np.divmod(rest, count)
-        steps = step[:, None] + corner_points(dimension)[:, axis].astype(np.int64)
-        vertices += stride * steps
-        stride *= count + 1
-        corners[:, :, axis] = axes[axis][steps]
+    for axis, (step, count) in enumerate(zip(steps, shape, strict=True)):
         face_tags[step == 0, 2 * axis] = 2 * axis + 1
         face_tags[step == count - 1, 2 * axis + 1] = 2 * axis + 2
     boundaries: dict[str, tuple[int, ...]] = {SIDES[face]: (face + 1,) for face in range(2 * dimension)}
-    catalogue = Catalogue(label, dimension, stride, math.prod(shape), boundaries, grid_shape=shape)
+    catalogue = Catalogue(label, dimension, int(strides[-1]), math.prod(shape), boundaries, grid_shape=shape)
     return MeshSlice(catalogue, Cells(number, vertices, corners, number, np.zeros(len(number), np.int32), face_tags))

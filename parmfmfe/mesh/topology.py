@@ -8,6 +8,7 @@ import numpy as np
 
 from parmfmfe.element.geometry import corner_points, face_corners
 from parmfmfe.element.quadrature import lattice
+from parmfmfe.mesh.matching import Entities, match_faces, number_entity_nodes, number_vertices
 
 
 class FaceKind(IntEnum):
@@ -21,17 +22,15 @@ class FaceKind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Local numbers of the parts of each cell, from 0 without gaps.
+    """How the local cells meet.
 
-    vertices: (cells, 2^d). edges: (cells, 12), empty in 2D. faces: (cells, 2d).
+    vertices: (cells, 2^d), local numbers, from 0 without gaps.
     kinds: (cells, 2d), int8, the `FaceKind` of each face.
     neighbours: (cells, 2d), the other side of each shared face as 2d * cell + face. It is -1 at every other face,
         and at those faces of ghosts whose other side is not on this rank.
     """
 
     vertices: np.ndarray
-    edges: np.ndarray
-    faces: np.ndarray
     kinds: np.ndarray
     neighbours: np.ndarray
 
@@ -50,36 +49,12 @@ def _edge_corners() -> np.ndarray:
     return np.array([(corner, corner | bit) for bit in (1, 2, 4) for corner in range(8) if not corner & bit])
 
 
-def _number(keys: np.ndarray) -> np.ndarray:
-    return np.unique(keys.ravel(), return_inverse=True)[1].astype(np.int32).reshape(keys.shape)
-
-
-def _pair_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
-
-
-def _hexahedron_face_keys(edges: np.ndarray) -> np.ndarray:
-    """Key each face by a pair of opposite edges, which fixes its four vertices."""
-    ends = _edge_corners()
-    sides = np.array([np.flatnonzero(np.isin(ends, face).all(axis=1)) for face in face_corners(3)])
-    a, b, c, d = (edges[:, sides[:, side]] for side in range(4))
-    return np.minimum(_pair_keys(a, b), _pair_keys(c, d))
-
-
 def find_topology(global_vertices: np.ndarray) -> Topology:
     """Match up cells, given as (cells, 2^d) vertex numbers. A face without a partner among them counts as outer."""
-    vertices = _number(global_vertices)
-    planar = vertices.shape[1] == 4
-    ends = face_corners(2) if planar else _edge_corners()
-    edges = _number(_pair_keys(vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]))
-    faces = edges if planar else _number(_hexahedron_face_keys(edges))
-
-    # A face has at most two sides, so the sum of their numbers, less one side's, is the other's.
-    sides, flat = np.arange(faces.size), faces.ravel()
-    others = np.bincount(flat, sides)[flat].astype(np.int64) - sides
-    neighbours = np.where(np.bincount(flat)[flat] == 2, others, -1).astype(np.int32).reshape(faces.shape)
+    vertices = number_vertices(global_vertices)
+    neighbours = match_faces(vertices, face_corners(vertices.shape[1].bit_length() - 1))
     kinds = np.where(neighbours < 0, np.int8(FaceKind.OUTER), np.int8(FaceKind.SHARED))
-    return Topology(vertices, edges[:, :0] if planar else edges, faces, kinds, neighbours)
+    return Topology(vertices, kinds, neighbours)
 
 
 def _oriented_steps(ends: np.ndarray, inner: int) -> np.ndarray:
@@ -101,24 +76,20 @@ def _oriented_steps(ends: np.ndarray, inner: int) -> np.ndarray:
 
 def number_nodes(topology: Topology, order: int) -> tuple[np.ndarray, int]:
     """Number the Lobatto nodes so that cells agree on those they share. Return (cells, (k+1)^d), and the count."""
-    count, dimension = len(topology.faces), topology.faces.shape[1] // 2
+    if order == 1:
+        return topology.vertices.copy(), int(topology.vertices.max(initial=-1)) + 1
+    count, dimension = len(topology.kinds), topology.kinds.shape[1] // 2
     steps = lattice(np.arange(order + 1), dimension)
     is_inner = (steps > 0) & (steps < order)
     # The corners of the vertex, edge, face or cell inside which each node lies.
     around = (is_inner[:, None] | (steps[:, None] == order * corner_points(dimension))).all(axis=2)
 
+    used = int(topology.vertices.max(initial=-1)) + 1
     nodes = np.empty((count, len(steps)), np.int32)
     nodes[:, ~is_inner.any(axis=1)] = topology.vertices
-    used = int(topology.vertices.max(initial=-1)) + 1
-    if order == 1:
-        return nodes, used
-    for numbers, corners in ((topology.edges, _edge_corners()), (topology.faces, face_corners(dimension))):
-        each = (order - 1) ** (corners.shape[1] // 2)
-        for entity in range(numbers.shape[1]):
-            inside = (around == np.isin(np.arange(2**dimension), corners[entity])).all(axis=1)
-            offsets = _oriented_steps(topology.vertices[:, corners[entity]], order - 1)
-            nodes[:, inside] = used + each * numbers[:, entity, None] + offsets
-        used += each * (int(numbers.max(initial=-1)) + 1)
+    for corners in (_edge_corners(), face_corners(3)) if dimension == 3 else (face_corners(2),):
+        inside = [np.flatnonzero((around == np.isin(np.arange(2**dimension), each)).all(axis=1)) for each in corners]
+        used = number_entity_nodes(topology.vertices, Entities(corners, np.array(inside), order - 1), used, nodes)
     each = (order - 1) ** dimension
     nodes[:, is_inner.all(axis=1)] = used + np.arange(count * each, dtype=np.int32).reshape(count, each)
     return nodes, used + count * each
@@ -129,7 +100,7 @@ def opposite_subfaces(topology: Topology, cells: slice, face: int, count: int) -
 
     The result is meaningless, but in range, where there is no neighbour.
     """
-    corners = face_corners(topology.faces.shape[1] // 2)
+    corners = face_corners(topology.kinds.shape[1] // 2)
     other, side = np.divmod(topology.neighbours[cells, face], len(corners))
     ours = _oriented_steps(topology.vertices[cells][:, corners[face]], count)
     theirs = _oriented_steps(topology.vertices[other[:, None], corners[side]], count)

@@ -8,11 +8,12 @@ from parmfmfe.case.model import Case, Tensor
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians
 from parmfmfe.element.layers import layer_tensors
-from parmfmfe.element.matrices import cholesky, determinants, empty_stack, multiply, solve_lower, transpose
+from parmfmfe.element.matrices import cholesky, determinants, empty_stack
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
 from parmfmfe.limits import BARRIER_SHARE
 from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.measures import mass_integrand
 from parmfmfe.model.fields import Fields, Piece, Piecewise
 from parmfmfe.model.regions import Regions
 from parmfmfe.model.two_point import half_transmissibilities, node_resistances
@@ -190,15 +191,12 @@ class Rock:
         """Return the integrand of the velocity mass matrix on the reference cell, (cells, points, d, d).
 
         With the Piola map DF, it is DF^T (K / viscosity)^-1 DF / volume.
-        Going through the Cholesky factor keeps it positive definite at any anisotropy.
+        Going through the Cholesky factor keeps it positive definite at any anisotropy. It may be read-only.
         """
         if self.is_two_point:
             return node_resistances(self.half_resistances(cells), reference)
-        mapped = self.cell_map(cells, reference)
-        root = solve_lower(self.mobility_factor(cells, reference), mapped.jacobian)
-        result = multiply(transpose(root), root)
-        result /= mapped.volume[..., None, None]
-        return result
+        factors = self.mobility_factor(cells, reference)
+        return mass_integrand(self.mesh.cells.corners[cells], reference, factors, self.thickness)
 
 
 def _thickness(mesh: Mesh, case: Case) -> float:

@@ -4,11 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from parmfmfe.case.report_units import report_units
-from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.budget import find_budget
 from parmfmfe.discretisation.problem import Problem
-from parmfmfe.element.geometry import cell_volumes
 from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.measures import cell_volumes
 from parmfmfe.output.versions import library_versions
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.memory import peak_memory
@@ -20,8 +19,7 @@ from parmfmfe.version import SUMMARY_FORMAT
 
 def mesh_volume(mesh: Mesh) -> float:
     """Return the volume of a 3D mesh, or the area of a 2D one."""
-    corners = mesh.cells.corners
-    return mesh.comm.sum(sum((cell_volumes(corners[chunk]).sum() for chunk in chunks(mesh.owned, 8)), 0.0))
+    return mesh.comm.sum(float(cell_volumes(mesh.cells.corners[: mesh.owned]).sum()))
 
 
 def model_entries(problem: Problem) -> dict[str, Any]:

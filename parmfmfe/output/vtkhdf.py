@@ -5,15 +5,17 @@ The points of each cell are stored x fastest, and only the connectivity knows VT
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parmfmfe.element.geometry import jacobians, positions
 from parmfmfe.element.matrices import determinants
-from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.output.lagrange import CELL_TYPES, lagrange_points, vtk_order
 from parmfmfe.parallel.shared_hdf5 import SharedFile, shared_file
+
+if TYPE_CHECKING:  # The plots read these files, and need no numba.
+    from parmfmfe.mesh.distributed import Mesh
 
 FORMAT = "parmfmfe solution"
 FORMAT_VERSION = 1
@@ -25,7 +27,7 @@ PointField = Callable[[Any, np.ndarray], np.ndarray]
 
 def write_vtkhdf(
     path: Path,
-    mesh: Mesh,
+    mesh: "Mesh",
     degree: int,
     point_data: Mapping[str, PointField],
     cell_data: Mapping[str, np.ndarray],
@@ -47,7 +49,7 @@ def dataset_name(group: str, name: str) -> str:
     return f"VTKHDF/{group}/{name.replace('/', '_').replace('.', '_')}"  # The format allows neither character.
 
 
-def write_grid(file: SharedFile, mesh: Mesh, degree: int, attributes: Mapping[str, Any]) -> None:
+def write_grid(file: SharedFile, mesh: "Mesh", degree: int, attributes: Mapping[str, Any]) -> None:
     """Write all but the fields. Collective."""
     dimension, count = mesh.dimension, mesh.global_count
     numbers, corners = mesh.cells.number[: mesh.owned], mesh.cells.corners
@@ -73,7 +75,7 @@ def write_grid(file: SharedFile, mesh: Mesh, degree: int, attributes: Mapping[st
 
 
 def write_point_field(
-    file: SharedFile, dataset: str, mesh: Mesh, degree: int, field: PointField, first_row: int = 0
+    file: SharedFile, dataset: str, mesh: "Mesh", degree: int, field: PointField, first_row: int = 0
 ) -> None:
     """Write a field at the nodes of all cells, from `first_row` on. Vectors get three components. Collective."""
     reference = lagrange_points(degree, mesh.dimension)

@@ -9,6 +9,7 @@ from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import gauss, lobatto
 from parmfmfe.kernels.cache import kernel
 from parmfmfe.kernels.union_find import join_kernel
+from parmfmfe.mesh.topology import number_nodes
 from parmfmfe.results.solution import Solution
 
 
@@ -44,8 +45,7 @@ class ContinuousPressure:
         self.conductances = solution.conductances.along_axes
         to_nodes = legendre_basis(element.order, element.lobatto.points).T
         self.broken = problem.mesh.halo.extend(solution.pressure_modes() @ to_nodes)
-        # Every node of an owned cell has a block of its own. The others fall together, at 0, and are never read.
-        self._nodes = problem.layout.node_block + 1
+        self._nodes = number_nodes(problem.topology, element.order)[0]
         self._part_touching_cells()
         with problem.comm.together():
             self._given_sides, self._given = self._boundary_values(solution.flow.time)
@@ -63,7 +63,6 @@ class ContinuousPressure:
         element, outer, nodes = self.problem.element, self.problem.outer, self._nodes
         is_outer = np.zeros(nodes.max(initial=0) + 1, bool)
         is_outer[nodes[outer.cells[:, None], element.face_nodes[outer.faces]]] = True
-        is_outer[0] = False
         is_copy = is_outer[nodes].ravel()
         copies = np.flatnonzero(is_copy)
         near, root = np.unique(copies // element.node_count), np.arange(len(copies))

@@ -8,12 +8,14 @@ import numpy as np
 
 from parmfmfe.case.model import Box, Case, EvenAxis, MeshSettings
 from parmfmfe.chunks import chunks
-from parmfmfe.element.geometry import determinants_at_centres, distortions
+from parmfmfe.element.geometry import determinants_at_centres
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import evaluate
+from parmfmfe.kernels.cache import load_kernels
 from parmfmfe.mesh.box import make_box
 from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
+from parmfmfe.mesh.measures import MEASURE_KERNELS, distortions
 from parmfmfe.mesh.native import is_native, read_native
 from parmfmfe.mesh.refine import refine
 from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
@@ -136,8 +138,9 @@ def build_mesh(comm: Communicator, case: Case, progress: Progress) -> Mesh:
 
 
 def cell_distortions(mesh: Mesh) -> np.ndarray:
-    corners = mesh.cells.corners
-    return np.concatenate([[], *(distortions(corners[chunk]) for chunk in chunks(mesh.owned, corners.shape[1]))])
+    """Return how far each owned cell is from a parallelogram. Collective."""
+    load_kernels(mesh.comm, MEASURE_KERNELS, lambda: None)
+    return distortions(mesh.cells.corners[: mesh.owned])
 
 
 def warn_of_distortion(mesh: Mesh, progress: Progress) -> None:

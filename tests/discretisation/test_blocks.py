@@ -18,7 +18,8 @@ def restriction(element, topology):
     nodes, numbers, entries = number_nodes(topology, element.order)[0], {}, []
     for cell, axis, node in np.ndindex(len(nodes), *element.outward.shape):
         face = element.dof_face[axis, node]
-        key = (topology.faces[cell, face], nodes[cell, node]) if face >= 0 else (cell, axis, node)
+        sides = frozenset([2 * element.dimension * cell + face, topology.neighbours[cell, face]])
+        key = (sides, nodes[cell, node]) if face >= 0 else (cell, axis, node)
         sign = element.outward[axis, node] * (-1 if key in numbers else 1)  # What leaves one cell enters the other.
         entries.append((cell, axis, node, numbers.setdefault(key, len(numbers)), sign))
     matrix = np.zeros((len(nodes), *element.outward.shape, len(numbers)))
@@ -32,7 +33,7 @@ def test_kernels_match_the_dense_schur_complement(monkeypatch, shape, order):
     monkeypatch.setattr(layout, "TILE_DOFS", 100)
     random, element = np.random.default_rng(order), make_element(order, len(shape))
     topology = find_topology(turned_cells(shape, random))
-    count = len(topology.faces)
+    count = len(topology.kinds)
     roots = random.normal(size=(count, element.node_count, len(shape), len(shape)))
     resistance = roots @ roots.swapaxes(2, 3) + np.eye(len(shape))
     pressure = random.normal(size=(count, element.pressure_count))

@@ -1,0 +1,278 @@
+"""The pressure operator where the mass matrix is diagonal, as on boxes with a diagonal permeability.
+
+Suppose that each cell's resistance is diagonal, that its entry for an axis varies along that axis at most, and that
+neighbours have their axes alike. Gauss-Lobatto quadrature is exact for the product of two pressure functions, so the
+Schur complement then falls apart into one-dimensional operators, one on each line of Gauss points. They need d (k+1)
+numbers a cell in place of the node blocks: 9 rather than 237 at order 2 in 3D.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from parmfmfe.element.element import CellVectors, Element
+from parmfmfe.element.geometry import face_corners
+from parmfmfe.element.polynomials import kronecker
+from parmfmfe.element.quadrature import gauss, lattice, lobatto
+from parmfmfe.kernels.cache import Kernel, inlined, kernel
+from parmfmfe.mesh.topology import Topology
+from parmfmfe.parallel.halo import Halo
+
+# Entries that differ by less than this share, or are this small beside the diagonal, differ by round-off alone.
+ROUND_OFF = 1e-11
+_NOTHING = np.empty(0)
+
+
+@kernel("b1(Array(f8, 4, 'A', readonly=True), i8[:, ::1], f8[:, :, ::1])")
+def _take_diagonals(resistance: np.ndarray, steps: np.ndarray, lines: np.ndarray) -> bool:
+    """steps: (nodes, d), each node's position along each axis. lines: (cells, d, k+1), zeros on entry."""
+    for cell in range(resistance.shape[0]):
+        for node in range(resistance.shape[1]):
+            for a in range(resistance.shape[2]):
+                value, known = resistance[cell, node, a, a], lines[cell, a, steps[node, a]]
+                if known == 0:
+                    lines[cell, a, steps[node, a]] = value
+                elif abs(value - known) > ROUND_OFF * known:
+                    return False
+                for b in range(a):
+                    coupling = resistance[cell, node, a, b]
+                    if coupling and abs(coupling) > ROUND_OFF * np.sqrt(value) * np.sqrt(resistance[cell, node, b, b]):
+                        return False
+    return True
+
+
+def line_resistances(element: Element, resistance: np.ndarray) -> np.ndarray | None:
+    """Return a resistance, (cells, nodes, d, d), along the lines of each axis, (cells, d, k+1), if it is separable."""
+    steps = np.ascontiguousarray(lattice(np.arange(element.order + 1), element.dimension))
+    if resistance.strides[1] == 0:  # It is constant in each cell.
+        resistance, steps = resistance[:, :1], steps[:1]
+    lines = np.zeros((len(resistance), element.dimension, steps.max() + 1))
+    if not _take_diagonals(resistance, steps, lines):
+        return None
+    return np.broadcast_to(lines, (*lines.shape[:2], element.order + 1))
+
+
+def node_resistances(element: Element, lines: np.ndarray) -> np.ndarray:
+    """Undo `line_resistances`."""
+    steps, axes = lattice(np.arange(element.order + 1), element.dimension), np.arange(element.dimension)
+    return np.where(np.eye(element.dimension, dtype=bool), lines[:, axes, steps, None], 0.0)
+
+
+@kernel("b1(i4[:, ::1], i4[:, ::1], i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1])")
+def _join_lines(
+    vertices: np.ndarray, neighbours: np.ndarray, corners: np.ndarray, weighted: np.ndarray, inverses: np.ndarray
+) -> bool:
+    """Add the resistances on the two sides of each shared face, and invert. Fail if two neighbours' axes differ."""
+    faces, last = corners.shape[0], weighted.shape[2] - 1
+    for cell in range(inverses.shape[0]):
+        for axis in range(faces // 2):
+            for i in range(last + 1):
+                total, face = weighted[cell, axis, i], 2 * axis + (i > 0)
+                if (i == 0 or i == last) and neighbours[cell, face] >= 0:
+                    other = np.uint32(neighbours[cell, face]) // np.uint32(faces)
+                    for corner in range(corners.shape[1]):
+                        if vertices[cell, corners[face, corner]] != vertices[other, corners[face ^ 1, corner]]:
+                            return False
+                    total += weighted[other, axis, last - i]
+                inverses[cell, axis, i] = 1 / total
+    return True
+
+
+def invert_lines(topology: Topology, owned: int, weighted: np.ndarray) -> np.ndarray | None:
+    """Return the diagonal of A^-1 on each line, (owned, d, k+1), or None if some neighbours' axes differ.
+
+    weighted: (local cells, d, k+1), each cell's own share of the diagonal of A.
+    """
+    inverses, corners = np.empty((owned, *weighted.shape[1:])), face_corners(weighted.shape[1])
+    return inverses if _join_lines(topology.vertices, topology.neighbours, corners, weighted, inverses) else None
+
+
+class Lines(NamedTuple):
+    """What the kernel reads in every application.
+
+    neighbours: as in `Topology`. inverses: as `invert_lines` returns them. derivative: as in `Element`.
+    weights: (k^(d-1),), the Gauss weights of the lines along one axis.
+    to_nodes: ((k+1)^(d-1), k^(d-1)), which interpolates from those lines to the lines of nodes.
+    fluxes: (k+1, k^(d-1)), work space.
+    """
+
+    neighbours: Annotated[np.ndarray, "i4[:, ::1]"]
+    inverses: Annotated[np.ndarray, "f8[:, :, ::1]"]
+    derivative: Annotated[np.ndarray, "f8[:, ::1]"]
+    weights: Annotated[np.ndarray, "f8[::1]"]
+    to_nodes: Annotated[np.ndarray, "f8[:, ::1]"]
+    fluxes: Annotated[np.ndarray, "f8[:, ::1]"]
+
+
+@inlined
+def _place(line: int, step: int, stride: int, length: int) -> int:
+    """Return the position of a point of a line, in a lattice with `length` points along each axis."""
+    return line % stride + stride * (step + length * (line // stride))
+
+
+@inlined
+def _gradient(lines: Lines, values: np.ndarray, cell: int, line: int, node: int, stride: int, k: int) -> float:
+    total = 0.0
+    for j in range(k):
+        total += lines.derivative[j, node] * values[np.uint64(cell), _place(line, j, stride, k)]
+    return total
+
+
+@inlined
+def _along_axis(lines: Lines, vectors: tuple, cell: int, axis: int, d: int, k: int, count: int, stride: int) -> None:
+    """Set `fluxes` to A^-1 B^T p on the `count` lines along one axis of a cell."""
+    pressure, ghosts = vectors
+    for node in range(k + 1):
+        inverse, beyond = lines.inverses[cell, axis, node], -1
+        if node == 0 or node == k:
+            beyond = lines.neighbours[cell, 2 * axis + (node > 0)]
+        other = max(beyond, 0) // (2 * d)
+        values, row = (pressure, other) if other < len(pressure) else (ghosts, other - len(pressure))
+        for line in range(count):
+            total = _gradient(lines, pressure, cell, line, node, stride, k)
+            if beyond >= 0:
+                total += _gradient(lines, values, row, line, k - node, stride, k)
+            lines.fluxes[node, line] = inverse * total
+
+
+@inlined
+def _add_divergence(lines: Lines, result: np.ndarray, cell: int, k: int, count: int, stride: int) -> None:
+    for line in range(count):
+        for j in range(k):
+            total = 0.0
+            for node in range(k + 1):
+                total += lines.derivative[j, node] * lines.fluxes[node, line]
+            result[cell, _place(line, j, stride, k)] += lines.weights[line] * total
+
+
+@inlined
+def _add_velocity(lines: Lines, component: np.ndarray, k: int, count: int, node_lines: int, stride: int) -> None:
+    for node_line in range(node_lines):
+        for node in range(k + 1):
+            total = 0.0
+            for line in range(count):
+                total += lines.to_nodes[node_line, line] * lines.fluxes[node, line]
+            component[_place(node_line, node, stride, k + 1)] += total
+
+
+@cache
+def line_kernel(d: int, k: int) -> Kernel:
+    """Return the kernel for one dimension and order."""
+    count, node_lines, values = k ** (d - 1), (k + 1) ** (d - 1), "Array(f8, 2, 'C', readonly=True)"
+
+    @kernel(f"void(Lines, {values}, {values}, f8[:, ::1], f8[:, :, ::1])", f"_{d}d_order{k}")
+    def apply_lines(
+        lines: Lines, pressure: np.ndarray, ghosts: np.ndarray, result: np.ndarray, velocity: np.ndarray
+    ) -> None:
+        """With u = A^-1 B^T p, either `result` receives B u, or, if `velocity` is not empty, u is added to that."""
+        vectors = pressure, ghosts
+        for cell in range(len(result)):
+            for i in range(count * k):
+                result[cell, i] = 0.0
+            # The axes are written out, so that each one's strides are constants.
+            _along_axis(lines, vectors, cell, 0, d, k, count, 1)
+            _add_divergence(lines, result, cell, k, count, 1)
+            _along_axis(lines, vectors, cell, 1, d, k, count, k)
+            _add_divergence(lines, result, cell, k, count, k)
+            if d == 3:
+                _along_axis(lines, vectors, cell, 2, d, k, count, k * k)
+                _add_divergence(lines, result, cell, k, count, k * k)
+        for cell in range(len(velocity)):
+            _along_axis(lines, vectors, cell, 0, d, k, count, 1)
+            _add_velocity(lines, velocity[cell, 0], k, count, node_lines, 1)
+            _along_axis(lines, vectors, cell, 1, d, k, count, k)
+            _add_velocity(lines, velocity[cell, 1], k, count, node_lines, k + 1)
+            if d == 3:
+                _along_axis(lines, vectors, cell, 2, d, k, count, k * k)
+                _add_velocity(lines, velocity[cell, 2], k, count, node_lines, (k + 1) * (k + 1))
+
+    return apply_lines
+
+
+class SeparableOperator:
+    """S on this rank's cells, with the methods of `PressureOperator`.
+
+    diagonals: as `invert_lines` returns them. node_blocks: makes the same A^-1 in the general form.
+    """
+
+    def __init__(
+        self,
+        element: Element,
+        topology: Topology,
+        halo: Halo,
+        diagonals: np.ndarray,
+        node_blocks: Callable[[], np.ndarray],
+    ) -> None:
+        k, across = element.order, element.dimension - 1
+        self.element, self.topology, self.halo, self._node_blocks = element, topology, halo, node_blocks
+        to_nodes = np.ascontiguousarray(kronecker([(element.mass / lobatto(k + 1, 1).weights).T] * across))
+        derivative, weights = np.ascontiguousarray(element.derivative), gauss(k, across).weights
+        self._lines = Lines(topology.neighbours, diagonals, derivative, weights, to_nodes, np.empty((k + 1, k**across)))
+        self._kernel = line_kernel(element.dimension, k)
+
+    @cached_property
+    def inverses(self) -> np.ndarray:
+        """The inverted node blocks, for those who assemble S. They are built on first use."""
+        return self._node_blocks()
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._lines.inverses.nbytes + self._lines.neighbours.nbytes
+
+    def _run(self, pressure: np.ndarray, result: np.ndarray, velocity: np.ndarray) -> None:
+        pressure = pressure.reshape(-1, self.element.pressure_count)
+        result, velocity = result.reshape(-1, pressure.shape[1]), velocity.reshape(-1, *self.element.outward.shape)
+        self._kernel(self._lines, pressure, self.halo.begin(pressure)(), result, velocity)
+
+    def apply(self, pressure: np.ndarray, result: np.ndarray) -> None:
+        """Set result = S pressure, both flat over the owned cells. Collective."""
+        self._run(pressure, result, _NOTHING)
+
+    def loaded_at(
+        self, cells: np.ndarray, faces: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+        """Return a form of `apply` with a load on some unshared faces, as `PressureOperator.loaded_at` does."""
+        element, inverses, groups = self.element, self._lines.inverses, []
+        divergence = element.divergence_matrix().reshape(-1, *element.outward.shape) * element.outward
+        for face, nodes in enumerate(element.face_nodes):
+            if len(rows := np.flatnonzero((faces == face) & (cells < len(inverses)))):
+                inverse = inverses[cells[rows], face // 2, -(face % 2), None] / element.face_weights
+                groups.append((rows, cells[rows], inverse, divergence[:, face // 2, nodes]))
+
+        def apply(pressure: np.ndarray, load: np.ndarray, result: np.ndarray) -> np.ndarray:
+            self.apply(pressure, result)
+            normal = np.zeros(load.shape)
+            pressure, result = (each.reshape(-1, element.pressure_count) for each in (pressure, result))
+            for rows, members, inverse, on_face in groups:
+                normal[rows] = inverse * (pressure[members] @ on_face + load[rows])
+                result[members] += (inverse * load[rows]) @ on_face.T
+            return normal
+
+        return apply
+
+    def velocity(
+        self, pressure: np.ndarray, load: CellVectors | None = None, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return A^-1 (B^T pressure + load), (owned, d, nodes), added `onto` a velocity if given. Collective."""
+        velocity = np.zeros((len(self._lines.inverses), *self.element.outward.shape)) if onto is None else onto
+        self._run(pressure, _NOTHING, velocity)
+        if load is not None:
+            self._add_load(load, velocity)
+        return velocity
+
+    def _add_load(self, load: CellVectors, velocity: np.ndarray) -> None:
+        element, inverses = self.element, self._lines.inverses
+        steps, axes = lattice(np.arange(element.order + 1), element.dimension).T, np.arange(element.dimension)[:, None]
+        on_lines = load.values * (lobatto(element.order + 1, 1).weights[steps] / element.lobatto.weights)
+        owned = load.cells < len(velocity)
+        velocity[load.cells[owned]] += on_lines[owned] * inverses[load.cells[owned]][:, axes, steps]
+        for face, others in enumerate(self.topology.cells_across(load.cells).T):  # Shared DOFs take both sides' loads.
+            rows = np.flatnonzero((others >= 0) & (others < len(velocity)))[:, None]
+            theirs = inverses[others[rows], face // 2, face % 2 - 1]
+            ours = on_lines[rows, face // 2, element.face_nodes[face]]
+            velocity[others[rows], face // 2, element.face_nodes[face ^ 1]] += theirs * ours
+
+
+SEPARABLE_KERNELS = (_take_diagonals, _join_lines)
