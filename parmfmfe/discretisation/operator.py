@@ -3,6 +3,8 @@
 A is the velocity mass matrix, which is block diagonal, and B the divergence.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parmfmfe.discretisation.layout import Layout
@@ -13,7 +15,7 @@ from parmfmfe.kernels.simd import LANES, aligned_zeros
 from parmfmfe.parallel.halo import Halo
 
 _NOTHING = np.empty(0)
-_NO_LOADS = BatchLoads(np.empty(0, np.int64), _NOTHING)
+_NO_LOADS = BatchLoads(np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0, np.uint32), _NOTHING, _NOTHING)
 
 
 class PressureOperator:
@@ -62,6 +64,32 @@ class PressureOperator:
         """Set result = S pressure, both flat over the owned cells. Collective."""
         self._run(pressure, _NO_LOADS, result, _NOTHING)
 
+    def _loads_at(self, cells: np.ndarray, dofs: np.ndarray) -> BatchLoads:
+        batch, lane = np.divmod(self.layout.positions[cells], LANES)
+        rows = np.argsort(batch, kind="stable")
+        starts = np.searchsorted(batch[rows], np.arange(len(self.layout.buffers) + 1))
+        offsets = (LANES * dofs + lane)[rows]
+        return BatchLoads(starts, offsets.astype(np.uint32), rows.astype(np.uint32), _NOTHING, _NOTHING)
+
+    def loaded_at(
+        self, cells: np.ndarray, faces: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+        """Return a form of `apply` in which Darcy's law has a load g on some unshared faces of local cells.
+
+        It takes the pressure, g and the result, which it sets to B u for u = A^-1 (B^T pressure + g). It returns u on
+        those faces, or zero in ghosts. Both g and u are (faces, face nodes), and point outwards.
+        """
+        element = self.layout.element
+        dofs = faces[:, None] // 2 * element.node_count + element.face_nodes[faces]
+        places = self._loads_at(cells.repeat(dofs.shape[1]), dofs.ravel())
+
+        def apply(pressure: np.ndarray, load: np.ndarray, result: np.ndarray) -> np.ndarray:
+            normal = np.zeros(load.shape)
+            self._run(pressure, places._replace(values=load.ravel(), answers=normal.reshape(-1)), result, _NOTHING)
+            return normal
+
+        return apply
+
     def velocity(
         self, pressure: np.ndarray, load: CellVectors | None = None, onto: np.ndarray | None = None
     ) -> np.ndarray:
@@ -69,13 +97,9 @@ class PressureOperator:
         outward = self.layout.element.outward
         batch_loads = _NO_LOADS
         if load is not None:
-            batch, lane = np.divmod(self.layout.positions[load.cells], LANES)
-            batches, place = np.unique(batch, return_inverse=True)
-            loads = np.zeros((len(batches), *outward.shape, LANES))
-            loads[place, :, :, lane] = load.values * outward
-            starts = np.full(len(self.layout.buffers), -1, np.int64)
-            starts[batches] = np.arange(len(batches)) * LANES * outward.size
-            batch_loads = BatchLoads(starts, loads.reshape(-1))
+            rows, dofs = np.nonzero(load.values.reshape(-1, outward.size))
+            values = load.values.reshape(-1, outward.size)[rows, dofs] * outward.ravel()[dofs]
+            batch_loads = self._loads_at(load.cells[rows], dofs)._replace(values=values)
         velocity = np.zeros((self.layout.owned, *outward.shape)) if onto is None else onto
         self._run(pressure, batch_loads, _NOTHING, velocity.reshape(-1))
         return velocity

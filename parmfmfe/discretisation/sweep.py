@@ -52,14 +52,18 @@ class OperatorData(NamedTuple):
 
 
 class BatchLoads(NamedTuple):
-    """A right-hand side g of Darcy's law, A u = B^T p + g, in the few batches where it is not zero.
+    """A right-hand side g of Darcy's law, A u = B^T p + g, at the few DOFs where it is not zero.
 
-    starts: (batches,), each batch's start in `values`, or -1. Empty if g is zero everywhere.
-    values: (velocity DOFs, LANES) for each of those batches, flat.
+    starts: (batches + 1,), each batch's range of the other arrays. Empty if g is zero everywhere.
+    offsets: each DOF's place in its batch's buffer. rows: its place in `values` and `answers`.
+    answers: unless it is empty, receives u at those of the DOFs that are in owned cells.
     """
 
     starts: Annotated[np.ndarray, "i8[::1]"]
+    offsets: Annotated[np.ndarray, "u4[::1]"]
+    rows: Annotated[np.ndarray, "u4[::1]"]
     values: Annotated[np.ndarray, "f8[::1]"]
+    answers: Annotated[np.ndarray, "f8[::1]"]
 
 
 @cache
@@ -89,7 +93,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
         u is added to that.
         """
         packs, addresses, buffers, finished, inverses, factors, cell_starts, outward, scratch = data
-        load_starts, loads = batch_loads
+        load_starts, load_offsets, load_rows, loads, answers = batch_loads
         ahead = 0
         for tile in range(tiles.shape[0] - 1):
             for batch in range(tiles[tile, FIRST_BATCH], tiles[tile + 1, FIRST_BATCH]):
@@ -102,10 +106,9 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
                 for i in range(in_fours, pressures):
                     store(scratch, cell_values + LANES * i, gather(pressure, i, cell_starts, LANES * batch))
                 ahead = set_gradient(scratch, cell_values, buffers[batch], factors, dimension, order, inverses, ahead)
-                if load_starts.size and load_starts[batch] >= 0:
-                    for at in range(0, LANES * dofs, LANES):
-                        total = load(scratch, buffers[batch] + at) + load(loads, load_starts[batch] + at)
-                        store(scratch, buffers[batch] + at, total)
+                if load_starts.size:
+                    for at in range(load_starts[batch], load_starts[batch + 1]):
+                        scratch[buffers[batch] + load_offsets[at]] += loads[load_rows[at]]
 
             for pack in range(tiles[tile, FIRST_PACK], tiles[tile + 1, FIRST_PACK]):
                 size, shared = packs[pack, SIZE], packs[pack, SHARED]
@@ -151,6 +154,9 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
             ahead = packs[tiles[tile + 1, FIRST_PACK], FIRST_ENTRY] + ENTRIES_AHEAD
             for done in range(tiles[tile, FIRST_FINISHED], tiles[tile + 1, FIRST_FINISHED]):
                 batch = finished[done]
+                if answers.size:
+                    for at in range(load_starts[batch], load_starts[batch + 1]):
+                        answers[load_rows[at]] = scratch[buffers[batch] + load_offsets[at]]
                 if velocity.size:
                     for lane in range(LANES):
                         first = cell_starts[LANES * batch + lane] // pressures * dofs

@@ -43,7 +43,9 @@ def run(tmp_path, monkeypatch):
         imported("sample_constants", f"SHIFT = {shift}")
         module, result, compiled = imported("sample_kernel", SOURCE), np.empty(8), []
         cache.load_kernels(Communicator(), [module.scale], lambda: compiled.append(True))
-        module.scale(module.BatchLoads(np.array([3]), np.arange(8.0)), result)
+        module.scale(
+            module.BatchLoads(np.array([3]), *np.empty((2, 0), np.uint32), np.arange(8.0), np.empty(0)), result
+        )
         np.testing.assert_array_equal(result, 3 * np.arange(8) + shift)
         return bool(compiled)
 
