@@ -17,7 +17,7 @@ _ESRI_KEYS = (
 )  # fmt: skip
 _GRASS_KEYS = ("north", "south", "east", "west", "rows", "cols", "null", "type", "multiplier", "proj", "zone")
 _SPELLINGS = {"xllcentre": "xllcenter", "yllcentre": "yllcenter", "nodata": "nodata_value"}
-_ENTRY = re.compile(r"\s*(?!nan\b|inf\b|null\b(?!:))([a-z_]+)[\s:=;,]+(\S+?)[\s;,]*", re.IGNORECASE)
+_ENTRY = re.compile(r"\s*(?!nan\b|inf\b|null\b(?!:))([a-z_]+)[\s:=;,]+(\S+?)[\s;,]*\Z", re.IGNORECASE)
 _START = re.compile(r"^[ \t]*(?:DSAA[ \t\r]*$|(?:ncols|nrows)[\s=;,]+[0-9]|(?:north|south):)", re.IGNORECASE | re.M)
 _SURFER_BLANK = 1.7e38
 
