@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import locate
+from parmfmfe.output.folder import claiming
 from parmfmfe.output.outcome import Outcome, write_outcome
 from parmfmfe.parallel.exchange import gather_rows
 from parmfmfe.results.faces import FaceFluxes, face_fluxes
@@ -51,7 +52,8 @@ class Result:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the files that the command line would."""
-        write_outcome(Path(folder), self._outcome)
+        with claiming(self._outcome.solution.problem.comm, Path(folder)):
+            write_outcome(Path(folder), self._outcome)
 
     def _sample(self, points: ArrayLike) -> np.ndarray:
         mesh = self._outcome.solution.problem.mesh

@@ -4,6 +4,7 @@ import json
 import os
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 from parmfmfe.case.model import Case
@@ -11,25 +12,24 @@ from parmfmfe.cli import report
 from parmfmfe.cli.job import Job
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
-from parmfmfe.importers.merge import import_model
 from parmfmfe.output.folder import publishing
 from parmfmfe.parallel.communicator import Communicator
-from parmfmfe.parallel.failure import run_guarded
-from parmfmfe.parallel.launch import world
+from parmfmfe.parallel.startup import run_on_world
+from parmfmfe.studies.same_input import require_same_input
 from parmfmfe.version import SUMMARY_FORMAT
 
 COMPILED_ORDERS = (1, 2, 3, 4)
 
 
 def _solve(job: Job) -> None:
-    from parmfmfe.output.outcome import write_outcome
+    from parmfmfe.output.outcome import planned_files, write_outcome
     from parmfmfe.studies.preparation import build_grid, build_problem
     from parmfmfe.studies.run import run_case
 
     case, terminal = job.case, job.terminal
     if job.arguments.resume and case.time is None:
         raise ParmfmfeError(f"{case.label}: the case has no [time], so it has no checkpoint. Leave out --resume.")
-    folder = job.output_folder()
+    folder = job.output_folder(*planned_files(case, job.folder, job.arguments.resume))
     problem = build_problem(build_grid(job.comm, case, terminal), case, terminal)
     try:
         outcome = run_case(problem, terminal, folder, job.arguments.resume)
@@ -48,7 +48,7 @@ def _convergence(job: Job) -> None:
 
     if job.arguments.refine is not None:
         job.terminal.warn("--refine has no effect here: the study refines 0 times, and on up to --levels less one.")
-    folder, rows = job.output_folder(), []
+    folder, rows = job.output_folder("convergence.json"), []
     orders = job.arguments.orders or [job.case.order]
     for row in convergence_rows(job.comm, job.case, orders, job.arguments.levels, job.terminal):
         rows.append(row)
@@ -109,16 +109,15 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
         return run_doctor(arguments.json)
     if arguments.json and (arguments.petsc or "PETSC_OPTIONS" in os.environ):
         terminal.reserve_standard_output()
-    comm = world(arguments.petsc)
-    terminal.is_printing = comm.rank == 0
 
-    def work() -> None:
-        try:
+    def work(comm: Communicator) -> None:
+        terminal.is_printing = comm.rank == 0
+        with ExitStack() as held:
+            held.callback(terminal.clear)
             if case is None:
                 _compile(comm, terminal)
             else:
-                _CASE_COMMANDS[arguments.command](Job(comm, arguments, import_model(comm, case, terminal), terminal))
-        finally:
-            terminal.clear()
+                require_same_input(comm, case)
+                _CASE_COMMANDS[arguments.command](Job(comm, arguments, case, terminal, held))
 
-    return run_guarded(comm, work)
+    return run_on_world(work, arguments.petsc)

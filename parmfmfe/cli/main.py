@@ -1,6 +1,7 @@
 """The `parmfmfe` command. It imports nothing heavy until the arguments and the case have proved sound."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import io
@@ -12,7 +13,8 @@ from typing import TYPE_CHECKING
 from parmfmfe.cli.arguments import parse_arguments
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.parallel.launch import launched_rank, leave_to_first_rank
+from parmfmfe.parallel.launch import launched_rank, launcher, leave_to_first_rank
+from parmfmfe.parallel.startup import abort_through_launcher, fail_on_world
 
 if TYPE_CHECKING:
     from parmfmfe.case.model import Case
@@ -58,7 +60,12 @@ def _load_case(arguments: argparse.Namespace) -> "Case":
 def _run(words: Sequence[str], terminal: Terminal) -> int:
     with contextlib.redirect_stdout(io.StringIO()) if launched_rank() else contextlib.nullcontext():
         arguments = parse_arguments(words)
-    case = _load_case(arguments) if "case" in arguments else None
+    try:
+        case = _load_case(arguments) if "case" in arguments else None
+    except ParmfmfeError as error:  # Ranks may see different files, so the others may have gone on to start MPI.
+        if (status := fail_on_world(error)) is None:
+            raise
+        return status
     if arguments.command == "example":
         from parmfmfe.cli.example import run_example
 
@@ -85,12 +92,20 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A mesh's names need not be in the locale's alphabet.
     terminal = Terminal(is_printing=launched_rank() == 0)
+    status = 1
     try:
-        return _run(sys.argv[1:] if words is None else words, terminal)
+        status = _run(sys.argv[1:] if words is None else words, terminal)
     except ParmfmfeError as error:
-        if not terminal.is_printing:  # MPI has not started, and every rank meets the same mistake.
+        if not terminal.is_printing:  # MPI cannot tell whether rank 0 has met the same mistake.
             leave_to_first_rank(error.exit_status)
         print(f"parmfmfe: error: {error}", file=sys.stderr, flush=True)
-        return error.exit_status
+        status = error.exit_status
     except KeyboardInterrupt:
-        return 130
+        status = 130
+    except SystemExit as request:
+        status = int(bool(request.code))
+        raise
+    finally:
+        if status and launcher():
+            atexit.register(abort_through_launcher, status)  # After any traceback is out.
+    return status

@@ -23,7 +23,7 @@ NEGLIGIBLE = 1e-9
 def run_upscale(job: Job) -> None:
     """Upscale the case, write the effective tensors and print them. Collective."""
     case, arguments, terminal = job.case, job.arguments, job.terminal
-    folder = job.output_folder()
+    folder = job.output_folder(RESULT, *((FIELD, KEYWORDS) if arguments.blocks else ()))
     grid = build_grid(job.comm, case, terminal)
     whole, blocks = upscale(grid, case, arguments.conditions, arguments.blocks and tuple(arguments.blocks), terminal)
     word = "conductivity" if case.groundwater else "permeability"

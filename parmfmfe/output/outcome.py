@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.case.load import case_as_toml
+from parmfmfe.case.model import Case
 from parmfmfe.chunks import chunks
-from parmfmfe.output.folder import publishing
+from parmfmfe.output.folder import SUMMARY, publishing
 from parmfmfe.output.summary import closing_entries
+from parmfmfe.parallel.authorship import is_foreign
 from parmfmfe.progress import Progress
 from parmfmfe.results.solution import Solution
 from parmfmfe.version import SUMMARY_FORMAT
@@ -60,11 +62,19 @@ def _write_fields(path: Path, outcome: Outcome) -> None:
 
 def _case_file_name(folder: Path) -> str:
     """Name the copy of the case. The folder may hold a user's own `case.toml`, which must stay."""
-    try:
-        is_ours = (folder / CASE_FILES[0]).read_bytes().startswith(_CASE_HEADING.encode())
-    except OSError:
-        is_ours = True
-    return CASE_FILES[0 if is_ours else 1]
+    return CASE_FILES[is_foreign(folder / CASE_FILES[0])]
+
+
+def planned_files(case: Case, folder: Path, resume: bool) -> list[str]:
+    """Return the names that a solve will write, so that one which is taken can be refused before the work."""
+    names = [SUMMARY, _case_file_name(folder)]
+    if case.time:
+        names += ["history.csv"] if resume else ["history.csv", "checkpoint.h5"]  # Resuming checks it by reading it.
+    if case.output.fields:
+        names += ["solution.vtkhdf"]
+    if case.output.fields and case.transport and case.transport.particles:
+        names += ["paths.vtkhdf"]
+    return names
 
 
 def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = None) -> None:
@@ -81,4 +91,4 @@ def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = No
         outcome.summary["files"] = [*files, name]
         if progress:
             outcome.finish(progress)
-        pending.write_text("summary.json", json.dumps(outcome.summary, indent=2, allow_nan=False) + "\n")
+        pending.write_text(SUMMARY, json.dumps(outcome.summary, indent=2, allow_nan=False) + "\n")

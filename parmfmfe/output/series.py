@@ -4,6 +4,7 @@ HDF5 cannot append safely: a kill in mid-write can spoil the whole file. So the 
 a part of their own, which appears by rename and never changes. The parts are joined when the run has ended.
 """
 
+import re
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,7 @@ from parmfmfe.results.solution import Solution
 
 PART_FORMAT = "parmfmfe fields"
 PART_FORMAT_VERSION = 1
+_PART_NAME = re.compile(r"fields-\d{6,}-[0-9a-f]{12}\.h5")
 _REMEDY = "Delete it, and resume without the fields that it held."
 
 
@@ -92,20 +94,23 @@ class Series:
         return False
 
     def _parts_on_disk(self) -> set[str]:
-        return {path.name for path in self.folder.glob("fields-*.h5")}
+        return {path.name for path in self.folder.glob("fields-*.h5") if _PART_NAME.fullmatch(path.name)}
+
+    def _delete(self, names: set[str]) -> None:
+        with suppress(OSError):
+            for name in names:
+                (self.folder / name).unlink()
+            self.folder.rmdir()  # This succeeds only if nothing else is there.
 
     def delete_other_parts(self) -> None:
         """Delete the parts that earlier runs left. Not collective."""
         if self.comm.rank == 0:
-            with suppress(OSError):
-                for name in self._parts_on_disk() - set(self.parts):
-                    (self.folder / name).unlink()
-                self.folder.rmdir()  # This succeeds only if the run writes no fields.
+            self._delete(self._parts_on_disk() - set(self.parts))
 
     def delete_published_parts(self) -> None:
-        """Delete the folder of parts, if the result file holds all that is in it. Not collective."""
+        """Delete the parts, if the result file holds all of them. Not collective."""
         if self.comm.rank == 0 and self._parts_on_disk() <= set(self.parts) and self.is_published(self.parts):
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self._delete(self._parts_on_disk())
 
     def join(
         self, path: Path, point_data: Mapping[str, vtkhdf.PointField], cell_data: Mapping[str, np.ndarray]

@@ -2,6 +2,7 @@
 
 import math
 import os
+import platform
 import signal
 import sys
 import time
@@ -127,6 +128,9 @@ def _abort_unless(mpi: Any, all_ended: Callable[[], bool], failure: _Failure) ->
         return
     if failure.status == 0:
         failure = _Failure(1, f"parmfmfe: error: Rank {mpi.rank} exited while others were still at work.")
+    elif failure.status == ParmfmfeError.exit_status:
+        place = f"rank {mpi.rank}, in {os.path.realpath('.')} on {platform.node()}"
+        failure = _Failure(failure.status, f"{failure.message}\nparmfmfe: that was on {place}, and not on all ranks.")
     status = _report(failure)
     _silence_open_mpi()
     mpi.Abort(status)

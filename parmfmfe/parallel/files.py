@@ -4,16 +4,16 @@ import errno
 import os
 import secrets
 import shutil
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.parallel.authorship import record_unsigned, require_replaceable
 from parmfmfe.parallel.communicator import Communicator
+from parmfmfe.parallel.locks import lock
 
 _STAGE_PREFIX = ".parmfmfe-partial-"
 _LOCK = ".lock"
@@ -58,19 +58,10 @@ class Stage:
                 self.path(name).write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def _lock(file: IO[bytes]) -> None:
-    """Take a lock that ends with the process. Raise BlockingIOError if it is held, and OSError if there are none."""
-    if sys.platform == "win32":
-        raise OSError
-    import fcntl
-
-    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
 def _is_abandoned(stage: Path) -> bool:
     try:
         with (stage / _LOCK).open("r+b") as file:
-            _lock(file)
+            lock(file)
     except BlockingIOError:
         return False
     except OSError:
@@ -94,7 +85,7 @@ def _make_stage(stage: Path, cleanup: ExitStack) -> None:
     unnamed = stage / f"{_LOCK}-new"
     file = cleanup.enter_context(unnamed.open("wb"))
     with suppress(OSError):
-        _lock(file)
+        lock(file)
         unnamed.rename(stage / _LOCK)
 
 
@@ -111,9 +102,9 @@ def _flush_to_disk(path: Path, mode: int) -> None:
 
 def _publish(stage: Path, last: str) -> None:
     names = sorted((name for name in os.listdir(stage) if not name.startswith(_LOCK)), key=lambda name: name == last)
+    require_replaceable(stage.parent / name for name in names)
+    record_unsigned(stage, names)
     for name in names:
-        if (stage.parent / name).is_dir():
-            raise write_error(stage / name, "a folder has that name", full=False)
         _flush_to_disk(stage / name, os.O_RDWR)
     for name in names:
         os.replace(stage / name, stage.parent / name)
@@ -124,7 +115,10 @@ def _publish(stage: Path, last: str) -> None:
 
 @contextmanager
 def staging(comm: Communicator, folder: Path, last: str = "") -> Iterator[Stage]:
-    """Yield a stage whose files move into `folder`, with `last` at the end, if the block succeeds. Collective."""
+    """Yield a stage whose files move into `folder`, with `last` at the end, if the block succeeds. Collective.
+
+    They replace only files that parmfmfe wrote. If any other is in the way, none moves.
+    """
     stage = Path(folder) / comm.broadcast(_STAGE_PREFIX + secrets.token_hex(6))
     with ExitStack() as cleanup:
         with writing(comm, stage):

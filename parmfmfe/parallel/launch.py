@@ -1,12 +1,13 @@
 """Finding the launcher, choosing the backend, and starting MPI and PETSc. Importing this loads no library."""
 
 import io
+import math
 import os
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager, redirect_stderr, suppress
 from functools import cache
 from glob import glob
 from importlib import import_module
@@ -20,19 +21,25 @@ if TYPE_CHECKING:
 
 
 class Launcher(NamedTuple):
-    """An MPI launcher, such as mpirun, and its environment variables for the number of ranks and for the rank."""
+    """An MPI launcher, such as mpirun, and its environment variables for the number of ranks and for the rank.
+
+    size_variable is None where only MPI knows the number.
+    """
 
     name: str
-    size_variable: str
+    size_variable: str | None
     rank_variable: str
 
 
 OPEN_MPI = Launcher("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
-# Slurm comes last, because mpirun starts its own daemons with srun. A batch script has SLURM_NTASKS even without srun.
+SRUN = Launcher("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+# mpirun comes before Slurm, because it starts its own daemons with srun. A batch script has SLURM_NTASKS without srun.
 LAUNCHERS = (
     OPEN_MPI,
     Launcher("a PMI launcher, such as MPICH's or Intel's mpiexec", "PMI_SIZE", "PMI_RANK"),
-    Launcher("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    Launcher("Cray's PALS", None, "PALS_RANKID"),
+    SRUN,
+    Launcher("a PMIx launcher", None, "PMIX_RANK"),
 )
 # Any variable that starts so shows a launcher, even one that does not tell the number of ranks.
 _LAUNCHER_PREFIXES = ("OMPI_COMM_WORLD_", "PMI_", "PMIX_RANK", "SLURM_STEP_", "PALS_", "ALPS_", "FLUX_TASK_", "JSM_")
@@ -44,18 +51,45 @@ _LONE_PROCESS_SETTINGS = {
     "OMPI_MCA_btl": "self",
 }
 _INSTALL_PETSC = "`run/solve -n 2` sets up MPI and PETSc; see docs/install.md."
+# Seconds in which rank 0 can report a fault and have the launcher end the job.
+_WAIT_FOR_FIRST = 10.0
 _started_alone = False
+
+
+def _is_in_slurm_shell() -> bool:
+    """Tell whether this process was started from the shell of `srun --pty`, and so is none of that step's tasks."""
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get(SRUN.rank_variable, "0") != "0":
+        return False
+    # The tasks of a further srun inherit the shell's variables.
+    with suppress(OSError), open(f"/proc/{os.getppid()}/comm", "rb") as parent:
+        return not parent.read().startswith(b"slurmstepd")
+    return True
 
 
 def launcher() -> Launcher | None:
     """Return the MPI launcher that started this process, found from its environment variables, or None."""
-    return next((each for each in LAUNCHERS if os.environ.get(each.size_variable, "").isdecimal()), None)
+    found = (each for each in LAUNCHERS if os.environ.get(each.size_variable or each.rank_variable, "").isdecimal())
+    first = next(found, None)
+    return None if first == SRUN and _is_in_slurm_shell() else first
 
 
 def launched_size() -> int:
-    """Return the number of processes that the launcher started; 1 without a launcher."""
+    """Return the number of processes that the launcher started; 1 without a launcher. This may start MPI."""
     found = launcher()
-    return int(os.environ[found.size_variable]) if found else 1
+    if found is None or found.size_variable:
+        return int(os.environ[found.size_variable]) if found and found.size_variable else 1
+    petsc_fault()
+    mpi, on_this_node = start_mpi(), os.environ.get("PALS_LOCAL_SIZE", "")
+    return max(
+        mpi.COMM_WORLD.size if mpi else 1, launched_rank() + 1, int(on_this_node) if on_this_node.isdecimal() else 1
+    )
+
+
+def start_mpi() -> Any:
+    """Return the module mpi4py.MPI, or None if it cannot be loaded."""
+    with suppress(ImportError, RuntimeError, OSError):
+        return import_module("mpi4py.MPI")
+    return None
 
 
 def launched_rank() -> int:
@@ -181,7 +215,7 @@ def _petsc_world(petsc_args: Sequence[str]) -> Any:
     found = launcher()
     if found and MPI.COMM_WORLD.size == 1 < launched_size():
         raise ParmfmfeError(
-            f"{launched_size()} processes were started by {found.name} ({found.size_variable} is set), but each is "
+            f"{launched_size()} processes were started by {found.name} ({found.rank_variable} is set), but each is "
             f"alone in {mpi_name()}, which mpi4py uses. Start them with that MPI's own mpirun, or srun --mpi=pmix."
         )
     petsc = start_petsc_on(MPI.COMM_WORLD, petsc_args)
@@ -209,18 +243,18 @@ def find_world(petsc_args: Sequence[str] = ()) -> "Communicator":
 
 
 def leave_to_first_rank(status: int) -> None:
-    """Exit quietly on every rank but the first, so that a fault of the set-up is reported once."""
+    """On every rank but the first, hold back the report of a fault of the set-up, so that it is made once.
+
+    This returns if rank 0 does not end the job, since the fault may then be this rank's alone.
+    """
     if launched_rank() == 0:
         return
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        raise SystemExit(status)  # MPI holds every rank back until rank 0 exits too.
-    # A launcher may end all processes as soon as one fails, so rank 0 needs time to speak.
-    if launcher() != OPEN_MPI:
-        time.sleep(3)
-        raise SystemExit(status)
-    # Open MPI's always does. A rank that outlives this wait has a fault that rank 0 has not.
-    time.sleep(15)
+    if mpi and mpi.Is_initialized():
+        if mpi.COMM_WORLD.size == 1:  # The launcher is another MPI's, and may end all as soon as one fails.
+            time.sleep(3)
+        raise SystemExit(status)  # Otherwise MPI holds every rank back until rank 0 exits too.
+    time.sleep(_WAIT_FOR_FIRST + math.log2(launched_rank()))
 
 
 def world(petsc_args: Sequence[str] = ()) -> "Communicator":

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.folder import SUMMARY, publishing
+from parmfmfe.parallel.authorship import is_signed, picture_signature
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.files import writing
 from parmfmfe.plots.convergence import draw_convergence
@@ -19,8 +20,6 @@ from parmfmfe.plots.records import read_run
 from parmfmfe.plots.style import SETTINGS
 
 CONVERGENCE, HISTORY = "convergence.json", "history.csv"
-# Each picture names its maker and itself. So one of an earlier run can be told from a user's own, or a renamed copy.
-_MAKER = "parmfmfe plot: {}"
 
 
 def draw_folder(folder: Path, status: Callable[[str], None] = lambda text: None) -> list[Path]:
@@ -38,11 +37,11 @@ def draw_folder(folder: Path, status: Callable[[str], None] = lambda text: None)
             status(f"drawing {name}.png")
             path = pending.path(f"{name}.png")
             with writing(alone, path):
-                figure.savefig(path, metadata={"Software": _MAKER.format(path.name)})
+                figure.savefig(path, metadata={"Software": picture_signature(path.name)})
             written.append(folder / path.name)
     for path in set(folder.glob("*.png")) - set(written):
-        with suppress(OSError, UnicodeError), path.open("rb") as file:
-            if _MAKER.format(path.name).encode() in file.read(256):
+        with suppress(OSError, UnicodeError):
+            if is_signed(path):
                 path.unlink()
     return written
 

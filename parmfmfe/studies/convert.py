@@ -10,6 +10,7 @@ from parmfmfe.output.folder import check_writable
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
 from parmfmfe.studies.meshing import refined_count, unrefined_mesh
+from parmfmfe.studies.same_input import input_files
 from parmfmfe.studies.size import require_room_for_mesh
 
 
@@ -20,7 +21,7 @@ def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progres
         raise ParmfmfeError(
             f"{target}: cannot write the mesh there. Give a name that ends in .h5, and is not the source's."
         )
-    check_writable(comm, target.parent)
+    check_writable(comm, target.parent, [target.name], input_files(case))
     mesh = unrefined_mesh(comm, case.mesh, progress)
     dimension = mesh.catalogue.dimension
     cells = refined_count(comm.sum(len(mesh.cells)), dimension, case.mesh.refine)

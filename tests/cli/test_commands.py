@@ -24,6 +24,8 @@ pressure = "200 bar"
 probes = { middle = ["20 ft", "5 ft"] }
 """
 
+EARLIER = '{"format_version": 1, "case": "earlier"}'
+
 
 def succeed(folder, *arguments, **options):
     finished = run_parmfmfe(*arguments, cwd=folder, **options)
@@ -53,11 +55,11 @@ def test_users_case_is_not_overwritten(tmp_path):
      ("solver.max_iterations=1", 3, "did not converge")],
 )  # fmt: skip
 def test_failure_gives_one_message_and_keeps_earlier_results(tmp_path, ranks, change, status, cause):
-    (tmp_path / "summary.json").write_text("earlier")
+    (tmp_path / "summary.json").write_text(EARLIER)
     finished = run_parmfmfe("example1", "--set", change, "--output", tmp_path, ranks=ranks)
     assert (finished.returncode, finished.stderr.count(cause)) == (status, 1), finished.stderr
     assert "Traceback" not in finished.stderr
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == [EARLIER]
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["example1", "--set", "ordr=2"], ["--ordr", "2"]])

@@ -6,6 +6,7 @@ import pytest
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.folder import check_writable, publishing
+from parmfmfe.parallel.authorship import LEDGER
 from parmfmfe.parallel.communicator import Communicator
 from tests.support.disk import files_limited_to
 from tests.support.launch import run_python
@@ -14,7 +15,7 @@ ALONE = Communicator()
 
 
 def contents(folder):
-    return {path.name: path.is_file() and path.read_text("utf-8") for path in folder.iterdir()}
+    return {path.name: path.is_file() and path.read_text("utf-8") for path in folder.iterdir() if path.name != LEDGER}
 
 
 def test_files_appear_at_the_end(any_comm, common_path):
@@ -31,7 +32,7 @@ def test_the_summary_comes_last(tmp_path, monkeypatch):
         for name in ("a", "summary.json", "z", "b", "y"):
             files.write_text(name, "")
         monkeypatch.setattr(os, "replace", lambda _, target: renamed.append(target.name))
-    assert renamed[4:] == ["summary.json"]
+    assert renamed[-1:] == ["summary.json"]
 
 
 def test_a_failed_write_publishes_nothing(any_comm, common_path):

@@ -36,11 +36,29 @@ def run_world(before="", args=(), after="", **options):
         ({"PMI_SIZE": "4", "PMI_RANK": "3"}, (3, 4)),
         ({"OMPI_COMM_WORLD_SIZE": "6", "OMPI_COMM_WORLD_RANK": "4", "SLURM_STEP_NUM_TASKS": "2"}, (4, 6)),
         ({"PMI_SIZE": ""}, (0, 1)),
+        ({"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}, (0, 1)),
+        ({"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "2", "SLURM_PTY_PORT": "1"}, (2, 4)),
     ],
 )
 def test_the_launcher_tells_rank_and_size(monkeypatch, variables, expected):
     monkeypatch.setattr(os, "environ", variables)
     assert (launch.launched_rank(), launch.launched_size()) == expected
+
+
+def test_mpi_tells_the_size_where_the_launcher_does_not():
+    before = """
+import os
+from parmfmfe.parallel import launch
+launch.petsc_fault()
+os.environ["PALS_RANKID"] = str(launch.launched_rank())
+for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"):
+    os.environ.pop(name, None)
+"""
+    after = """
+seen = comm.allgather((launch.launched_rank(), launch.launched_size(), start_petsc().COMM_WORLD.getSize()))
+comm.rank or print(seen)
+"""
+    assert run_world(before, after=after, ranks=2).stdout == "[(0, 2, 2), (1, 2, 2)]\n"
 
 
 def test_an_unknown_backend_is_refused(monkeypatch):
