@@ -4,7 +4,8 @@
 # Usage: output_folder ARGUMENTS. Print the folder that `parmfmfe ARGUMENTS` writes to. The case comes first.
 output_folder() {
     local folder previous='' argument
-    folder=results/$(basename "$1" .toml)
+    folder=$(basename "$1")
+    folder=results/${folder%.*}
     for argument; do
         if [[ $previous == --output ]]; then
             folder=$argument
@@ -16,6 +17,18 @@ output_folder() {
     printf '%s\n' "$folder"
 }
 
+# Usage: signal_passing LAUNCHER. Print it, or the mpiexec beside an mpirun that is a shell script, as Intel's is.
+# SIGUSR1 would kill such a script and leave the ranks running.
+signal_passing() {
+    local path
+    path=$(command -v "$1") || path=$1
+    if [[ $path == */mpirun && -x ${path%run}exec && $(head -c 2 "$path" | tr -d '\0') == '#!' ]]; then
+        printf '%s\n' "${path%run}exec"
+    else
+        printf '%s\n' "$1"
+    fi
+}
+
 # Usage: run_job LAUNCHER CASE [OPTIONS], where LAUNCHER is one string. Returns the solver's exit status.
 run_job() {
     local launcher resume=() solver status=0 signalled=true
@@ -25,6 +38,7 @@ run_job() {
         echo "parmfmfe: the job needs a case as its first argument: see the top of the job script" >&2
         return 2
     fi
+    launcher[0]=$(signal_passing "${launcher[0]}")
     if [[ -f $(output_folder "$@")/checkpoint.h5 ]]; then
         echo "parmfmfe: resuming from $(output_folder "$@")/checkpoint.h5" >&2
         resume=(--resume)
@@ -36,7 +50,8 @@ run_job() {
         "${PARMFMFE_PYTHON:-python}" -P -m parmfmfe "$@" ${resume[@]+"${resume[@]}"} &
     solver=$!
     # Launchers hand SIGUSR1 on to the ranks. On SIGTERM they kill them, too soon for a checkpoint.
-    trap 'signalled=true; kill -USR1 "$solver" 2>/dev/null || true' USR1 TERM
+    # qsig signals every process of a job, and SIGUSR1 would kill the shell above this one. All but this ignore SIGURG.
+    trap 'signalled=true; kill -USR1 "$solver" 2>/dev/null || true' USR1 TERM URG
     while [[ $signalled == true ]]; do
         signalled=false
         status=0

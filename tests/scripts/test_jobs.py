@@ -60,7 +60,7 @@ def test_resumes_only_from_its_own_checkpoint(
     assert job.returncode == 0
 
 
-@pytest.mark.parametrize("warning", [signal.SIGUSR1, signal.SIGTERM])
+@pytest.mark.parametrize("warning", [signal.SIGUSR1, signal.SIGTERM, signal.SIGURG])
 def test_warning_reaches_the_solver_and_the_job_waits_for_it(submit, stand_in, warning):
     stand_in("mpirun", WAIT_FOR_SIGNAL)
     job = submit("aquifer.toml")
@@ -68,6 +68,15 @@ def test_warning_reaches_the_solver_and_the_job_waits_for_it(submit, stand_in, w
     job.send_signal(warning)
     assert job.communicate(timeout=60)[0] == "checkpoint\n"
     assert job.returncode == 7
+
+
+def test_an_mpirun_that_is_a_script_gives_way_to_its_mpiexec(submit, stand_in):
+    stand_in("mpirun", 'mpiexec "$@"; echo never')
+    stand_in("mpiexec", WAIT_FOR_SIGNAL)
+    job = submit("aquifer.toml")
+    assert job.stdout.readline() == "started\n"
+    job.send_signal(signal.SIGUSR1)
+    assert job.communicate(timeout=60)[0] == "checkpoint\n"
 
 
 def test_warning_spares_a_solver_that_does_not_listen_for_it(submit, stand_in):
