@@ -54,6 +54,12 @@ class Element:
         """The Lobatto weights of the nodes of a face."""
         return lobatto(self.order + 1, self.dimension - 1).weights
 
+    @property
+    def truncation(self) -> np.ndarray:
+        """The matrix that takes the Legendre mode of degree k out of values at the Lobatto points of a line."""
+        modes = legendre_line(self.order, self.lobatto.line)
+        return modes[:, :-1] @ np.linalg.inv(modes)[:-1]
+
     def divergence_matrix(self) -> np.ndarray:
         """Return B of one cell, (pressures, velocity DOFs): the divergence, tested with each pressure function."""
         axes = range(self.dimension)
@@ -76,6 +82,17 @@ class Element:
             for face, nodes in enumerate(self.face_nodes)
         ]
         return np.stack(flows, axis=1)
+
+    def raviart_thomas(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the Raviart-Thomas interpolant of a velocity (cells, d, nodes), as its values at the same nodes.
+
+        Each component loses its Legendre modes of degree k along the other axes, and the curl bubbles go with them.
+        The divergence and the moments on faces stay. What is left is the Lagrange interpolant of these values.
+        """
+        result = np.empty(velocity.shape)
+        for axis, matrix in enumerate(_raviart_thomas_matrices(self)):
+            np.matmul(velocity[:, axis], matrix, out=result[:, axis])
+        return result
 
     def velocity_modes(self, velocity: np.ndarray) -> np.ndarray:
         """Expand (cells, d, nodes) in tensor Legendre polynomials of degree k+1: (cells, d, (k+2)^d).
@@ -107,6 +124,12 @@ class Element:
         """Return component a of each DOF's basis function at (points, d): (d, velocity DOFs, points)."""
         unit_dofs = np.eye(self.outward.size).reshape(-1, *self.outward.shape)
         return self.velocity_modes(unit_dofs).swapaxes(0, 1) @ legendre_basis(self.order + 1, points).T
+
+
+@cache
+def _raviart_thomas_matrices(element: Element) -> list[np.ndarray]:
+    axes, keep = range(element.dimension), np.eye(element.order + 1)
+    return [kronecker([keep if b == a else element.truncation for b in axes]).T.copy() for a in axes]
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,7 +91,7 @@ def estimate_error(solution: Solution) -> Estimate:
                         gradient = _flat_gradient(pressure, cells, slopes)
                     else:
                         gradient = _gradient(pressure.at_nodes(cells), slopes)
-                    velocity = solution.reference_velocity(cells, rule.points)
+                    velocity = solution.velocity_on(cells, rule)
                     terms = gap_terms(problem.rock, cells, rule.points, velocity, gradient)
                     gaps[cells], energies[cells] = np.abs(terms @ rule.weights)
     energy = problem.comm.sum(float(energies.sum()))

@@ -1,7 +1,7 @@
 """The velocity and the postprocessed pressure of a solved flow, at any point of an owned cell."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -10,15 +10,16 @@ from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import Conductances
 from parmfmfe.element.geometry import corner_points
 from parmfmfe.element.matrices import empty_stack, transform
-from parmfmfe.element.polynomials import legendre_basis
+from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import Rule, gauss
+from parmfmfe.element.tapered import tapered_modes
 from parmfmfe.model.rock import CellMap
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, full_chunks
 
 Cells = np.ndarray | slice
-# In a cell that conducts this much better one way than another, K^-1 would magnify the curl bubbles of the strong
-# flow into a false gradient. There the postprocessing uses the Lobatto nodes, at which the bubbles vanish.
+# In a cell that conducts this much better one way than another, K^-1 magnifies the error of the velocity between the
+# nodes into a false gradient. There the postprocessing uses the nodes, at which Darcy's law holds.
 STRONG_ANISOTROPY = 300.0
 
 
@@ -43,15 +44,21 @@ class Solution:
         return self._tables[key]
 
     def reference_velocity(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
-        """Return the velocity before the Piola map, (cells, points, d)."""
+        """Return the Raviart-Thomas interpolant before the Piola map, (cells, points, d)."""
         element, dofs = self.problem.element, self.flow.velocity[cells]
-        if reference is element.lobatto.points:
-            return dofs.swapaxes(1, 2)
+        if self.problem.case.quadrature == "published":  # The paper's tables are of the velocity with its bubbles.
+            values, basis_at = element.velocity_modes(dofs), partial(legendre_basis, element.order + 1)
+        else:
+            values, basis_at = element.raviart_thomas(dofs), partial(lagrange_basis, element.lobatto.line)
+            if element.dimension == 3:
+                rows, modes = tapered_modes(element, self.problem.mesh.cells.corners[cells], dofs)
+                values[rows] += modes
         if reference.ndim == 3:
-            return _basis_in_each(element.order + 1, reference) @ element.velocity_modes(dofs).swapaxes(1, 2)
+            return _in_each(basis_at, reference) @ values.swapaxes(1, 2)
         result = empty_stack((len(dofs), len(reference)), element.dimension)
-        for axis, basis in enumerate(self._table("velocity", reference, element.velocity_basis)):
-            np.matmul(dofs.reshape(-1, len(basis)), basis, out=result[..., axis])
+        basis = self._table("velocity", reference, basis_at).T
+        for axis in range(element.dimension):
+            np.matmul(values[:, axis], basis, out=result[..., axis])
         return result
 
     def velocity(self, cells: Cells, reference: np.ndarray, mapped: CellMap | None = None) -> np.ndarray:
@@ -65,7 +72,9 @@ class Solution:
         """Return the postprocessed pressure, (cells, points)."""
         order = self.problem.element.order
         if reference.ndim == 3:  # A few probes, in each step of a transient run, need no other cells.
-            unknown = np.einsum("cpm,cm->cp", _basis_in_each(order, reference), self.pressure_modes(cells))
+            unknown = np.einsum(
+                "cpm,cm->cp", _in_each(partial(legendre_basis, order), reference), self.pressure_modes(cells)
+            )
         else:
             basis = self._table("pressure", reference, lambda points: legendre_basis(order, points).T)
             unknown = self.pressure_modes()[cells] @ basis
@@ -79,6 +88,12 @@ class Solution:
         is_anisotropic = reduce(np.maximum, conductance) > STRONG_ANISOTROPY * least
         groups = ((~is_anisotropic, gauss(element.order + 1, element.dimension)), (is_anisotropic, element.lobatto))
         return [(np.flatnonzero(chosen), rule) for chosen, rule in groups if chosen.any()]
+
+    def velocity_on(self, cells: Cells, rule: Rule) -> np.ndarray:
+        """Return the reference velocity at the points of a rule of `cells_by_rule`, (cells, points, d)."""
+        if rule is self.problem.element.lobatto:
+            return self.flow.velocity[cells].swapaxes(1, 2)
+        return self.reference_velocity(cells, rule.points)
 
     def pressure_modes(self, cells: Cells = slice(None)) -> np.ndarray:
         """Return the solver's unknown, postprocessed, in Legendre polynomials of degree k: (cells, (k+1)^d)."""
@@ -108,7 +123,7 @@ class Solution:
         slopes = [legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in axes]
         pressures = element.pressure_basis(rule.points)
         for cells in full_chunks(members, element.node_count):
-            terms = fit_terms(problem.rock, cells, rule.points, self.reference_velocity(cells, rule.points))
+            terms = fit_terms(problem.rock, cells, rule.points, self.velocity_on(cells, rule))
             if rule is element.lobatto:
                 conductance = self.conductances.along_axes[cells]
                 right = sum(terms.drag[..., a] @ slope * conductance[:, a, None] for a, slope in enumerate(slopes))
@@ -134,6 +149,6 @@ def _are_upright_boxes(corners: np.ndarray) -> bool:
     return True
 
 
-def _basis_in_each(degree: int, reference: np.ndarray) -> np.ndarray:
-    basis = legendre_basis(degree, reference.reshape(-1, reference.shape[2]))
+def _in_each(basis_at: Callable[[np.ndarray], np.ndarray], reference: np.ndarray) -> np.ndarray:
+    basis = basis_at(reference.reshape(-1, reference.shape[2]))
     return basis.reshape(*reference.shape[:2], basis.shape[1])

@@ -2,34 +2,17 @@
 
 import numpy as np
 
-from parmfmfe.element.element import Element
-from parmfmfe.element.polynomials import lagrange_basis
+from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.results.solution import Solution
 from parmfmfe.transport import crossing, tracking
 from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.limiter import limited_velocity
 from parmfmfe.transport.well_axes import find_well_axes
 
 # Particles rest in a cell whose flow is within this many times the solver's error in its balance.
 NOISE_MARGIN = 30.0
 # A sink is strong if less than this share of its cell's water goes on.
 STRONG = 1e-6
-
-
-def _bubble_matrix(element: Element) -> np.ndarray:
-    """Return the matrix from a velocity's DOFs to its curl bubbles: (DOFs, d * nodes of a face).
-
-    Along axis a, component a exceeds the interpolant of its nodal values by a multiple of the polynomial that
-    vanishes at the nodes. The multiples are given at the nodes of a face across that axis.
-    """
-    line, blocks = element.lobatto.line, []
-    between = (line[0] + line[1]) / 2
-    for axis in range(element.dimension):
-        points = element.lobatto.points[element.face_nodes[2 * axis]]
-        points[:, axis] = between
-        excess = element.velocity_basis(points)[axis]
-        excess.reshape(element.dimension, element.node_count, -1)[axis] -= lagrange_basis(line, points).T
-        blocks.append(excess / np.prod(between - line))
-    return np.hstack(blocks)
 
 
 def _cell_kinds(currents: Currents) -> np.ndarray:
@@ -53,8 +36,6 @@ class Course:
         problem, flow = solution.problem, solution.flow
         mesh, element, topology = problem.mesh, problem.element, problem.topology
         d, line = mesh.dimension, element.lobatto.line
-        velocity = np.ascontiguousarray(sign * flow.velocity)
-        bubbles = velocity.reshape(mesh.owned, d * element.node_count) @ _bubble_matrix(element)
 
         self.well_of, well_cells, well_rows = np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, d + 1))
         if wells := problem.wells:
@@ -65,8 +46,7 @@ class Course:
             self.well_of, well_cells = inflows.item[entries], inflows.cell[entries]
             well_rows = np.column_stack([find_well_axes(mesh, wells), rates])[entries]
         self._field = tracking.FlowField(
-            velocity,
-            bubbles.reshape(mesh.owned, d, len(line) ** (d - 1)),
+            limited_velocity(element, sign * flow.velocity, topology.kinds[: mesh.owned] != FaceKind.OVERLAPPING),
             pores,
             _cell_kinds(currents if sign > 0 else currents.reversed()),
             ~currents.outflow.any(axis=2),
@@ -77,7 +57,7 @@ class Course:
         self._links = tracking.CellLinks(
             topology.neighbours, topology.vertices, np.ascontiguousarray(mesh.cells.number)
         )
-        self._space = tracking.WorkSpace(np.empty((3, len(line) + 1)), np.empty((crossing.WORK_ROWS, d + 1)))
+        self._space = tracking.WorkSpace(np.empty((3, len(line))), np.empty((crossing.WORK_ROWS, d + 1)))
 
     def advance(self, particles: np.ndarray, states: np.ndarray, max_time: float, path: np.ndarray) -> int:
         """Run the kernel, and return the number of rows of `path` that it has filled."""

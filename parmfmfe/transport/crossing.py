@@ -72,27 +72,22 @@ def _derivative(d: int, line: int, cell: tuple, point: np.ndarray, derivative: n
 
     line: the Lobatto nodes along an axis. cell: its rows of the arrays of `FlowField`, as `tracking` packs them.
     """
-    velocity, bubbles, pores, wells, nodes, basis = cell
+    velocity, pores, wells, nodes, basis = cell
     for axis in range(d):
         # As products, the Lagrange functions are exactly 0 at the other nodes, so that closed faces stay closed.
         product = 1.0
         for i in range(line):
             basis[axis, i] = product * nodes[1, i]
             product *= point[axis] - nodes[0, i]
-        basis[axis, line] = product
         product = 1.0
         for i in range(line - 1, -1, -1):
             basis[axis, i] *= product
             product *= point[axis] - nodes[0, i]
-    u = v = w = density = bubble_u = bubble_v = bubble_w = 0.0
+    u = v = w = density = 0.0
     for k in range(line if d == 3 else 1):
         along_z = basis[2, k] if d == 3 else 1.0
         for j in range(line):
             row = along_z * basis[1, j]
-            bubble_u += row * bubbles[0, k * line + j]
-            bubble_v += along_z * basis[0, j] * bubbles[1, k * line + j]
-            if d == 3:
-                bubble_w += basis[1, k] * basis[0, j] * bubbles[2, k * line + j]
             for i in range(line):
                 node, weight = (k * line + j) * line + i, row * basis[0, i]
                 u += weight * velocity[0, node]
@@ -100,9 +95,9 @@ def _derivative(d: int, line: int, cell: tuple, point: np.ndarray, derivative: n
                 if d == 3:
                     w += weight * velocity[2, node]
                 density += weight * pores[node]
-    derivative[0], derivative[1] = u + basis[0, line] * bubble_u, v + basis[1, line] * bubble_v
+    derivative[0], derivative[1] = u, v
     if d == 3:
-        derivative[2] = w + basis[2, line] * bubble_w
+        derivative[2] = w
     derivative[d] = max(density, 0.0)
 
     slowing = 1.0
@@ -201,7 +196,7 @@ def cross_cell(
     d: int, line: int, cell: tuple, particle: np.ndarray, time: float, work: np.ndarray, path: np.ndarray, used: int
 ) -> tuple[int, int, int]:
     """Move the state until something stops it. Return the status, its detail, and the rows of the path in use."""
-    velocity, _, pores, wells, _, _ = cell
+    velocity, pores, wells, _, _ = cell
     state, fastest, densest = work[STATE], 0.0, 1e-300
     for node in range(line**d):
         densest = max(densest, pores[node])

@@ -42,7 +42,7 @@ MAX_RETURNS = 50
 class FlowField(NamedTuple):
     """The flow in the owned cells.
 
-    velocity: (cells, d, nodes), the DOFs. bubbles: (cells, d, nodes of a face), the curl bubbles' coefficients.
+    velocity: (cells, d, nodes), the Raviart-Thomas interpolant at the Lobatto nodes.
     pores: (cells, nodes), the pore volume per reference volume. kinds: (cells,), OPEN and so on.
     closed: (cells, 2d), whether no water crosses a face.
     wells: (entries, d + 1), a reference position and a rate. well_starts: (cells + 1,), each cell's first entry.
@@ -50,7 +50,6 @@ class FlowField(NamedTuple):
     """
 
     velocity: Annotated[np.ndarray, "f8[:, :, ::1]"]
-    bubbles: Annotated[np.ndarray, "f8[:, :, ::1]"]
     pores: Annotated[np.ndarray, "f8[:, ::1]"]
     kinds: Annotated[np.ndarray, "i1[::1]"]
     closed: Annotated[np.ndarray, "b1[:, ::1]"]
@@ -68,7 +67,7 @@ class CellLinks(NamedTuple):
 
 
 class WorkSpace(NamedTuple):
-    """basis: (3, k + 2), for the 1D basis at a point. steps: (WORK_ROWS, d + 1), for the Runge-Kutta stages."""
+    """basis: (3, k + 1), for the 1D basis at a point. steps: (WORK_ROWS, d + 1), for the Runge-Kutta stages."""
 
     basis: Annotated[np.ndarray, "f8[:, ::1]"]
     steps: Annotated[np.ndarray, "f8[:, ::1]"]
@@ -119,7 +118,7 @@ def tracking_kernel(
     particles: (particles, COLUMNS), as `crossing` names them. states: (particles, d + 1).
     path: each row is a particle, the point's number, its cell, and the state. Without rows, no path is kept.
     """
-    velocity, bubbles, pores, kinds, closed, well_starts, wells, nodes = field
+    velocity, pores, kinds, closed, well_starts, wells, nodes = field
     neighbours, vertices, numbers = links
     basis, work = space
     d, line, used = velocity.shape[1], nodes.shape[1], 0
@@ -141,7 +140,7 @@ def tracking_kernel(
             status, detail = particle[STATUS], 0
             if status == MOVING and kinds[here] <= WEAK_SINK:
                 own_wells = wells[well_starts[here] : well_starts[here + 1]]
-                cell = (velocity[here], bubbles[here], pores[here], own_wells, nodes, basis)
+                cell = (velocity[here], pores[here], own_wells, nodes, basis)
                 status, detail, used = cross_cell(d, line, cell, particle, time, work, path, used)
             elif status == MOVING:
                 status = STAGNANT

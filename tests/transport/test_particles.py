@@ -59,7 +59,7 @@ def test_radial_flow_converges_at_the_order(order):
 
 
 @pytest.mark.parametrize(("dimension", "order"), [(2, 1), (2, 3), (3, 2)])
-def test_kernel_follows_the_velocity_with_its_bubbles(dimension, order):
+def test_kernel_follows_the_reported_velocity(dimension, order):
     case = along_x([1] * dimension, order) | {"boundary": {}}
     case["exact"] = {"pressure": "-x - sin(2 * x * y) / 3" + " + exp(x * z * y) / 4" * (dimension == 3)}
     start = [0.1, 0.3, 0.6][:dimension]
