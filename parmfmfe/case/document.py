@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ class Document:
     table: our own copy, which reading tidies in place.
     lines: the line of each key in the file, by its path in lower case.
     overridden: the paths, in lower case, that the command line set.
+    plain_lengths: the keys read so far that hold a length without a unit, and so in metres.
     """
 
     label: str
@@ -30,6 +31,7 @@ class Document:
     table: dict[str, Any]
     lines: Mapping[Keys, int]
     overridden: frozenset[Keys]
+    plain_lengths: list[Keys] = field(default_factory=list)
 
     def place(self, keys: Keys) -> str:
         """Return the start of a message about a key, such as "dam.toml, line 7, medium.permeability"."""

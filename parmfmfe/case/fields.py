@@ -18,10 +18,12 @@ class Scope:
     """What a case's formulas may depend on.
 
     grid_shape: the cells in each direction of a box, or None for another mesh. transient: whether t is defined.
+    length: the size of the mesh's `unit`, if it has one.
     """
 
     grid_shape: tuple[int, ...] | None
     transient: bool
+    length: float | None = None
 
 
 def read_field(entry: Entry, quantity: Quantity | None, scope: Scope, *, timed: bool = False) -> Field:
@@ -120,7 +122,7 @@ def _read_table(section: Section, quantity: Quantity | None, scope: Scope, timed
     if "key" in section:
         chosen = section["key"]
         key = str(chosen.integer(1, 10**9)) if isinstance(chosen.value, int) else chosen.text()
-    return FileValues(section.file(), key, scale, place)
+    return FileValues(section.file(), key, scale, place, quantity, scope.length)
 
 
 def _formula(entry: Entry, expression: Expression, scope: Scope, timed: bool) -> Formula:

@@ -4,6 +4,7 @@ import datetime
 import numbers
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from parmfmfe.case.form import GROUNDWATER_FORM
 from parmfmfe.case.imported import GROUNDWATER_MODELS, is_model_name, read_model_file
 from parmfmfe.case.keys import NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
-from parmfmfe.case.model import Case
+from parmfmfe.case.model import Case, Unit
 from parmfmfe.case.section import Entry
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.limits import MAX_ORDER
@@ -85,6 +86,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     regions, boundaries, wells = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
     model = read_model_file(top)
     mesh, scope = read_mesh_settings(top, "time" in top, model)
+    mesh_unit = top.entry.units.get("length")
     sections = [medium, *regions.values(), *boundaries.values(), *wells.values(), exact]
     form = physics.find_form(sections)
     if model:
@@ -119,7 +121,20 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         and not any("storage" in section for section in (medium, *regions.values()))
     ):
         raise time.entry.error('a transient case needs a "storage" in [medium]. With storage = 0, each step is steady.')
-    return case
+    return replace(case, warnings=_mixed_length_warnings(document, mesh_unit))
+
+
+def _mixed_length_warnings(document: Document, mesh_unit: Unit | None) -> tuple[str, ...]:
+    """Warn of lengths without a unit, which are in metres, beside a mesh that is given in another unit."""
+    if mesh_unit is None or mesh_unit.scale == 1:
+        return ()
+    first, *others = dict.fromkeys(document.plain_lengths or [()])
+    more = f" The same goes for {', '.join('.'.join(keys) for keys in others[:10])}." if others else ""
+    warning = (
+        f"{document.place(first)}: this has no unit, so it is in metres, although the mesh is in {mesh_unit.name}. "
+        f'Write the unit, as in "30 {mesh_unit.name}" or "30 m".{more}'
+    )
+    return (warning,) if first else ()
 
 
 def _writable(value: Any, is_coordinates: bool) -> Any:

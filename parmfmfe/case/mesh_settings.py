@@ -22,7 +22,7 @@ def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None =
         raise mesh[key].error("the case's `model` brings its own mesh. Remove one of the two.")
     source = model.path if model else _read_source(mesh, unit or 1.0)
     refine = mesh.get("refine", 0).integer(0, MAX_REFINE)
-    scope = Scope(source.shape if isinstance(source, Box) else None, transient)
+    scope = Scope(source.shape if isinstance(source, Box) else None, transient, unit)
     if scope.grid_shape:
         _check_box(mesh, scope.grid_shape, refine)
     moved = None

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from parmfmfe.formulas.expression import Expression
+from parmfmfe.formulas.units import Quantity
 
 Point = tuple[float, ...]
 
@@ -26,12 +27,17 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class FileValues:
-    """One value for each unrefined cell, in a file. `scale` takes them to SI."""
+    """One value for each unrefined cell, or a raster, in a file. `scale` takes the values to SI.
+
+    quantity: what they measure. length: the size of the mesh's `unit`, if any, which coordinates in the file share.
+    """
 
     path: Path
     key: str | None
     scale: float
     place: str
+    quantity: Quantity | None = None
+    length: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,6 +291,7 @@ class Case:
     units: the first unit that the case uses for each of length, time, pressure, permeability, rate and
         velocity; reports use them. Empty for a case in plain numbers.
     table: the case as it was run, with overrides applied and paths absolute, ready to be written as TOML.
+    warnings: on what is valid, but may not be what was meant.
     """
 
     name: str
@@ -308,6 +315,7 @@ class Case:
     scheme: Literal["multipoint", "two-point"] = "multipoint"
     model: ModelFile | None = None
     datum: Datum | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def pressure_word(self) -> str:

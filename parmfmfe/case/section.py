@@ -17,7 +17,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import Expression, number
 from parmfmfe.formulas.numerals import AMBIGUOUS_COMMA, UNSIGNED, explain_ambiguous_comma, to_float, with_plain_signs
 from parmfmfe.formulas.parser import VARIABLES, parse_formula
-from parmfmfe.formulas.units import Quantity, is_unit, unit_scale
+from parmfmfe.formulas.units import LENGTH, Quantity, is_unit, unit_scale
 from parmfmfe.text import excerpt, suggest
 
 Choice = TypeVar("Choice", bound=str)
@@ -126,7 +126,7 @@ class Entry:
 
     def expression(self, quantity: Quantity | None, plain_scale: float = 1.0) -> Expression:
         """Return a number, a number with a unit, or a formula, in SI. What has no unit is times `plain_scale`."""
-        scale = plain_scale
+        scale, unit = plain_scale, ""
         if isinstance(self.value, str):
             size, unit = self._split_unit()
             if unit:
@@ -140,6 +140,8 @@ class Entry:
                 size = number(math.inf)
         else:
             raise self.expected("a number")
+        if quantity is LENGTH and not unit and plain_scale == 1 and size.constant:
+            self.document.plain_lengths.append(self.keys)
         scaled = scale * size
         if scaled.constant is not None and not math.isfinite(scaled.constant):
             raise self.expected("a finite number")

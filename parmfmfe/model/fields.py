@@ -1,17 +1,21 @@
 """A case's fields on this rank's cells: formulas, files, arrays and functions, evaluated alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.model import Field, Formula, Function, MeshValues
+from parmfmfe.case.model import ArrayValues, Field, FileValues, Formula, Function, MeshValues
 from parmfmfe.case.values import read_rows
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.matrices import empty_stack
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.rasters.reading import is_raster, read_raster
+from parmfmfe.formats.tables.layout import Layout
 from parmfmfe.formulas.expression import Expression, evaluate, variable
 from parmfmfe.mesh.distributed import Mesh, describe_point
+from parmfmfe.model.placement import match_rows, sample_raster
+from parmfmfe.model.tensor_rows import in_mesh_dimension, stored_components
 from parmfmfe.parallel.exchange import fetch_rows
 from parmfmfe.text import suggest
 
@@ -49,11 +53,18 @@ class Piecewise:
 
 
 class Fields:
-    """Turns every kind of field into expressions, whose variables stand for arrays and functions kept here."""
+    """Turns every kind of field into expressions, whose variables stand for arrays and functions kept here.
+
+    notes, warnings: on how the files bound so far were read.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
         self._arrays: dict[str, np.ndarray] = {}
+        # For an array from a file: the cause and the fix for a local cell in which it has a value that is not finite.
+        self._gaps: dict[str, Callable[[int, float], str]] = {}
         self._functions: dict[str, tuple[Function, int]] = {}
 
     def bind(self, field: Field, components: Sequence[int] = (1,)) -> Piece:
@@ -64,21 +75,65 @@ class Fields:
             return Piece((field.expression,), field.place)
         if isinstance(field, Function):
             return self._bind_function(field, components)
-        comm, catalogue = self.mesh.comm, self.mesh.catalogue
         if isinstance(field, MeshValues):
-            rows = self._mesh_values(field, components)
-        else:
-            start, stop = comm.even_starts(catalogue.origin_count)[comm.rank : comm.rank + 2].tolist()
-            with comm.together():
-                rows = read_rows(field, catalogue.origin_count, start, stop, components, catalogue.grid_shape)
-        return self.bind_rows(rows, field.place)
+            rows = self._mesh_values(field, stored_components(components))
+            return self.bind_rows(in_mesh_dimension(self.mesh, rows, field.place, True, self.warnings), field.place)
+        if isinstance(field, FileValues) and (piece := self._bind_raster(field)):
+            return piece
+        return self._bind_values(field, components)
 
     def bind_rows(self, rows: np.ndarray, place: str) -> Piece:
         """Bind this rank's consecutive rows of an (unrefined cells, components) array. Collective."""
-        local = fetch_rows(self.mesh.comm, rows, self.mesh.cells.origin)
-        names = [f"array {len(self._arrays) + column}" for column in range(local.shape[1])]
-        self._arrays.update(zip(names, np.ascontiguousarray(local.T), strict=True))
+        return self._bind_local(fetch_rows(self.mesh.comm, rows, self.mesh.cells.origin), place)
+
+    def _bind_local(self, values: np.ndarray, place: str, explain: Callable[[int, float], str] | None = None) -> Piece:
+        """Bind (local cells, components) values."""
+        names = [f"array {len(self._arrays) + column}" for column in range(values.shape[1])]
+        self._arrays.update(zip(names, np.ascontiguousarray(values.T), strict=True))
+        self._gaps.update(dict.fromkeys(names, explain) if explain else {})
         return Piece(tuple(map(variable, names)), place)
+
+    def _bind_raster(self, field: FileValues) -> Piece | None:
+        """Sample a file by position, or return None if it is no raster. Collective."""
+        mesh, length = self.mesh, field.length or self.mesh.catalogue.unit or 1.0
+        with mesh.comm.together():
+            try:
+                raster = read_raster(field.path).scaled(length, field.scale) if is_raster(field.path) else None
+            except ParmfmfeError as error:
+                raise ParmfmfeError(f"{field.place}: {error}") from None
+        if raster is None:
+            return None
+        unit = "metres" if length == 1 else f"the mesh's unit of {length:g} m"
+        self.notes.append(f"{field.path} is a raster, with its coordinates in {unit}.")
+        return self._bind_local(
+            sample_raster(mesh, raster, self.warnings)[:, None],
+            field.place,
+            lambda cell, _: raster.explain_gap(mesh.cells.corners[cell].mean(axis=0)),
+        )
+
+    def _bind_values(self, field: FileValues | ArrayValues, components: Sequence[int]) -> Piece:
+        """Bind a file or an array that has a row for each unrefined cell. Collective."""
+        mesh, comm, catalogue = self.mesh, self.mesh.comm, self.mesh.catalogue
+        layout = Layout(catalogue.origin_count, stored_components(components), catalogue.grid_shape, mesh.dimension)
+        with comm.together():
+            rows = read_rows(field, layout, *comm.even_starts(layout.count)[comm.rank : comm.rank + 2].tolist())
+        self.notes += rows.notes
+        self.warnings += rows.warnings
+        values = in_mesh_dimension(mesh, rows.values, field.place, False, self.warnings)
+        if isinstance(field, FileValues) and rows.positions:
+            length, label = field.length or catalogue.unit or 1.0, str(field.path)
+            chosen = match_rows(mesh, rows.positions, length, label, self.notes, self.warnings)
+            local = np.where(chosen[:, None] >= 0, values[chosen], np.nan)
+        else:
+            chosen = mesh.cells.origin
+            local = fetch_rows(comm, values, chosen)
+        explain_row = rows.explain_gap
+
+        def explain(cell: int, value: float) -> str:
+            cause = explain_row(int(chosen[cell]), value) if chosen[cell] >= 0 else "the table lacks a row."
+            return f"{cause} The value is needed in {mesh.describe_cell(cell)}."
+
+        return self._bind_local(local, field.place, explain)
 
     def _mesh_values(self, field: MeshValues, components: Sequence[int]) -> np.ndarray:
         data = self.mesh.cell_data
@@ -132,6 +187,10 @@ class Fields:
             result[..., component] = value
         if not np.isfinite(result).all():
             cell, point, _ = np.argwhere(~np.isfinite(result))[0]
+            local = int(np.arange(len(self.mesh.cells))[cells][cell])
+            for name in sorted(needed & self._gaps.keys()):
+                if not np.isfinite(stored := self._arrays[name][local]):
+                    raise ParmfmfeError(f"{piece.place}: {self._gaps[name](local, stored)}")
             where = describe_point(points[cell, point] if varies else corners[cell].mean(axis=0))
             when = f" and t = {time:g}" if "t" in needed else ""
             raise ParmfmfeError(

@@ -9,11 +9,11 @@ import pytest
 
 from parmfmfe.case.load import case_as_toml, load_case
 from parmfmfe.case.model import FileValues
-from parmfmfe.case.values import read_rows
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import derivative, evaluate
 from parmfmfe.formulas.parser import parse_formula
 from parmfmfe.formulas.units import RATE, unit_scale
+from tests.support.fields import whole_rows
 from tests.support.full_case import FULL_CASE
 
 TRIALS = 400
@@ -60,7 +60,7 @@ def fuzz(sample, attempt, mutate=damage):
 
 def read_field(path, data, key=None):
     path.write_bytes(data)
-    rows = read_rows(FileValues(path, key, 1.0, "here"), 4, 0, 4, (1, 2, 4), (2, 2))
+    rows = whole_rows(FileValues(path, key, 1.0, "here"), 4, 0, 4, (1, 2, 4), (2, 2))
     assert len(rows) == 4 and np.isfinite(rows).all()
 
 

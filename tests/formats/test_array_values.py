@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from parmfmfe.case.model import ArrayValues, FileValues
-from parmfmfe.case.values import read_rows
 from parmfmfe.errors import ParmfmfeError
+from tests.support.fields import whole_rows
 from tests.support.shared import shared_path
 
 GRID, COUNT = (4, 3, 2), 24
@@ -31,7 +31,7 @@ def stored(folder, kind, array):
 
 
 def read(field, start=0, stop=COUNT):
-    return read_rows(field, COUNT, start, stop, (1, 3, 9), GRID)
+    return whole_rows(field, COUNT, start, stop, (1, 3, 9), GRID)
 
 
 @pytest.mark.parametrize("kind", ["array", *FORMATS])
@@ -48,9 +48,9 @@ def test_any_ranks_rows_are_those_of_the_whole(tmp_path, kind, shape):
 @pytest.mark.parametrize("kind", ["npy", "h5"])
 def test_a_rank_holds_only_its_slice(tmp_path, kind):
     field = stored(tmp_path, kind, np.ones((100, 100, 100)))
-    read_rows(field, 10**6, 0, 1, grid_shape=(100, 100, 100))
+    whole_rows(field, 10**6, 0, 1, grid_shape=(100, 100, 100))
     tracemalloc.start()
-    read_rows(field, 10**6, 500_000, 510_000, grid_shape=(100, 100, 100))
+    whole_rows(field, 10**6, 500_000, 510_000, grid_shape=(100, 100, 100))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 10**6 / 10
@@ -108,4 +108,4 @@ def test_key_chooses_an_array(tmp_path):
 
 def test_spe10_has_its_published_mean():
     field = FileValues(shared_path("data/spe10/model2_permeability.npz"), "kx", 1.0, "here")
-    assert read_rows(field, 1_122_000, 0, 1_122_000, grid_shape=(60, 220, 85)).mean() == pytest.approx(355.5915)
+    assert whole_rows(field, 1_122_000, 0, 1_122_000, grid_shape=(60, 220, 85)).mean() == pytest.approx(355.5915)

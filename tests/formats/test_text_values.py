@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parmfmfe.case.model import FileValues
-from parmfmfe.case.values import read_rows
 from parmfmfe.errors import ParmfmfeError
+from tests.support.fields import whole_rows
 from tests.support.shared import shared_path
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -26,7 +26,7 @@ def read(tmp_path_factory):
 
     def read(text, count, key=None, grid=None, saving=("utf-8", "\n")):
         path.write_bytes(text.replace("\n", saving[1]).encode(saving[0]))
-        return read_rows(FileValues(path, key, 1.0, "here"), count, 0, count, (1, 2, 4), grid).ravel().tolist()
+        return whole_rows(FileValues(path, key, 1.0, "here"), count, 0, count, (1, 2, 4), grid).ravel().tolist()
 
     return read
 
@@ -144,5 +144,5 @@ def test_rows_of_a_grid_run_along_x(read):
 def test_spe10_model1_keywords():
     path = shared_path("data/spe10/model1/PERM_SPE10MODEL1.INC")
     words = path.read_text().split("\nPERMZ")[1].split("/")[0].split()
-    rows = read_rows(FileValues(path, "PERMZ", 1.0, "here"), 2000, 0, 2000)
+    rows = whole_rows(FileValues(path, "PERMZ", 1.0, "here"), 2000, 0, 2000)
     np.testing.assert_array_equal(rows[:, 0], np.array(words, float))

@@ -11,9 +11,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.hdf5 import open_hdf5, require_filters
+from parmfmfe.formats.tables.field_data import FieldData
 from parmfmfe.formats.tables.layout import Layout
 from parmfmfe.formats.tables.text_values import read_text_values
-from parmfmfe.text import choose, require_file
+from parmfmfe.text import choose, read_start
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -27,27 +29,26 @@ _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code. Save it with numpy.save",
     (b"\xd0\xcf\x11\xe0",): "a spreadsheet. Save it as CSV",
     (b"\x1f\x8b",): "compressed with gzip. Unpack it",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "a classic netCDF file. Convert it with: nccopy -k nc4 OLD.nc NEW.nc",
     (b"MATLAB 5",): "a MATLAB file. Save it as text, or with -v7.3",
 }
 
 
 @contextmanager
-def open_array(path: Path, key: str | None, layout: Layout) -> Iterator[Any]:
-    """Yield something with a shape, a dtype and slices. Of npy and HDF5 files, only what is sliced is read."""
+def open_array(path: Path, key: str | None, layout: Layout) -> Iterator[FieldData]:
+    """Yield a file's field. Of npy and HDF5 files, only what is sliced from its array is read."""
     kind = _find_format(path)
     if kind == "text":
         yield read_text_values(path, key, layout)
         return
     try:
         if kind == "npy":
-            yield _map_npy(path, key, layout)
+            yield FieldData(_map_npy(path, key, layout))
         elif kind == "npz":
-            yield _load_npz(path, key, layout)
+            yield FieldData(_load_npz(path, key, layout))
         else:
-            import h5py
-
-            with h5py.File(path, "r", locking=False) as store:
-                yield _find_dataset(path, store, key)
+            with open_hdf5(path) as store:
+                yield _with_attributes(path, _find_dataset(path, store, key))
     except (ParmfmfeError, MemoryError):
         raise
     except Exception as error:  # A damaged file makes these libraries raise nearly anything.
@@ -57,12 +58,7 @@ def open_array(path: Path, key: str | None, layout: Layout) -> Iterator[Any]:
 
 
 def _find_format(path: Path) -> str:
-    require_file(path)
-    try:
-        with path.open("rb") as file:
-            head = file.read(16)
-    except OSError as error:
-        raise ParmfmfeError(f"{path}: cannot read the file: {error.strerror}.") from None
+    head = read_start(path, 16)
     for signatures, advice in _REFUSED.items():
         if head.startswith(signatures):
             raise ParmfmfeError(f"{path}: this is {advice}.")
@@ -104,6 +100,29 @@ def _load_npz(path: Path, key: str | None, layout: Layout) -> np.ndarray:
         with archive.open(member) as file:
             _check_header(file, member.file_size, f'"{name}" in {path}', layout)
             return npy.read_array(file, allow_pickle=False)
+
+
+def _with_attributes(path: Path, dataset: Any) -> FieldData:
+    """Honour what a dataset states in netCDF's conventions: its packing, its markers of missing data and its unit."""
+    require_filters(dataset)
+
+    def numbers(*names: str) -> list[float]:
+        arrays = (np.ravel(dataset.attrs[name]) for name in names if name in dataset.attrs)
+        return [value for array in arrays if array.dtype.kind in "iuf" for value in array.tolist()]
+
+    unit = np.ravel(dataset.attrs.get("units", dataset.attrs.get("unit", "")))[0]
+    data = FieldData(dataset, unit=unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit))
+    data.factor, data.offset = [*numbers("scale_factor"), 1.0][0], [*numbers("add_offset"), 0.0][0]
+    data.markers = tuple(numbers("_FillValue", "missing_value"))
+    if (data.factor, data.offset) != (1, 0):
+        data.notes.append(f"{path}: the scale_factor, {data.factor:g}, and add_offset, {data.offset:g}, were applied.")
+    for scale in (scales[0] for scales in dataset.dims if len(scales)):
+        if scale.ndim == 1 and len(scale) > 1 and scale.dtype.kind in "iuf" and scale[-1] < scale[0]:
+            data.warnings.append(
+                f"{path}: the coordinate {scale.name} decreases, but the values are taken in their order, and a box's "
+                "coordinates increase. Sort the array by it."
+            )
+    return data
 
 
 def _find_dataset(path: Path, store: Any, key: str | None) -> Any:

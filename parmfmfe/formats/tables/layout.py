@@ -10,11 +10,15 @@ from parmfmfe.errors import ParmfmfeError
 
 @dataclass(frozen=True)
 class Layout:
-    """What a field must fill: `count` cells with any of `components` numbers each. grid_shape: (nx, ny[, nz])."""
+    """What a field must fill: `count` cells with any of `components` numbers each.
+
+    grid_shape: (nx, ny[, nz]), if the cells form a grid. dimension: the mesh's, or 0 if that is not known.
+    """
 
     count: int
     components: tuple[int, ...]
     grid_shape: tuple[int, ...] | None
+    dimension: int = 0
 
     @property
     def grid_axes(self) -> tuple[int, ...]:

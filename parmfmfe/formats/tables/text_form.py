@@ -82,14 +82,26 @@ def find_first_row(lines: list[str], delimiter: str | None, numeric: set[int]) -
     return doubtful or 0
 
 
+def is_number(cell: str) -> bool:
+    """Tell whether a cell holds a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell.strip().replace(",", ".")))
+
+
 def gslib_names(lines: list[str]) -> list[str]:
-    """Return the names in a GSLIB heading, which is a title, the number of columns, and a line for each."""
+    """Return the names in a GSLIB heading, which is any title, the number of columns, and a line for each."""
     count = re.match(r"\s*([1-9][0-9]?)(?:\s|$)", lines[1]) if len(lines) > 3 else None
     names = [line.strip() for line in lines[2 : 2 + int(count[1])]] if count else []
-    words = [lines[0].strip(), *names]
-    is_heading = all(word[:1].isalpha() and not _NUMBER.fullmatch(word) for word in words)
-    following = "".join(lines[2 + len(names) : 3 + len(names)]).split()
+    is_heading = all(name[:1].isalpha() and not _NUMBER.fullmatch(name) for name in names)
+    following = _WORD.findall("".join(lines[2 + len(names) : 3 + len(names)]))
     return names if is_heading and len(following) == len(names) and all(map(_NUMBER.fullmatch, following)) else []
+
+
+def gslib_grid_size(lines: list[str]) -> tuple[int, ...] | None:
+    """Return nx, ny and nz, if they follow a GSLIB heading's number of columns or make up its title."""
+    for words in (lines[1].split()[1:4], lines[0].split()):
+        if len(words) == 3 and all(re.fullmatch("[1-9][0-9]{0,8}", word) for word in words):
+            return tuple(map(int, words))
+    return None
 
 
 def commas_separate(body: str, heading: list[str], count: int | None) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,17 @@ def parse_cells(
 def explain_cell(path: Path, line: int, cell: str) -> str:
     """Return the message for a cell that must hold a finite number, and does not."""
     cause = f"{excerpt(cell.strip())} is not a finite number" if cell.strip() else "a value is missing"
-    return f"{path}, line {line}: {cause}. Give it one."
+    if _is_number(cell, may_be_gap=False) and "_" not in cell:
+        cause = f"{cell.strip()} marks a missing value"
+    return f"{path}, line {line}: {cause}. Put a number there."
+
+
+def find_thousands_mark(cells: list[str]) -> str | None:
+    """Return the first cell like 1.250 or 1,250, if all that have a mark are such, so that it may group thousands."""
+    marked = (cell.strip() for cell in cells if "." in cell or "," in cell)
+    first = next(marked, "")
+    pattern = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}{re.escape(first[-4:-3])}[0-9]{{3}}")
+    return first if first[-4:-3] in (".", ",") and all(map(pattern.fullmatch, chain([first], marked))) else None
 
 
 def _without_commas(path: Path, text: str, cells: list[str], lines: np.ndarray, delimiter: str | None) -> str:

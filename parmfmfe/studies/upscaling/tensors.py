@@ -67,7 +67,8 @@ def upscale(
     case = _rock_alone(case, progress)
     rock = Rock(mesh, case)
     rock.regions.require_cells()
-    progress.note(*rock.notes)
+    progress.note(*rock.notes, *rock.fields.notes)
+    progress.warn(*case.warnings, *rock.fields.warnings)
     whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress)
     if not counts:
         return whole, None
