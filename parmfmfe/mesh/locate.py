@@ -8,8 +8,9 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import positions, reference_coordinates
+from parmfmfe.kernels.cache import load_kernels
+from parmfmfe.mesh.candidates import candidate_pairs, search_kernel
 from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.mesh.search import points_in_boxes
 
 # A point typed to four digits of the mesh's extent may miss the boundary by this share of it, along each axis.
 TYPED_SHARE = 5e-5
@@ -84,7 +85,8 @@ def _candidates(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[np.ndarray, ..
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not len(finite):
         return
-    for all_cells, found in points_in_boxes(points[finite], lower - slack, upper + slack):
+    load_kernels(mesh.comm, [search_kernel], lambda: None)
+    for all_cells, found in candidate_pairs(points[finite], corners, lower, upper, slack):
         for chunk in chunks(len(found), 1):
             cells, rows = all_cells[chunk], finite[found[chunk]]
             reference = np.clip(reference_coordinates(corners[cells], points[rows]), 0, 1)

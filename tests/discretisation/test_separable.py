@@ -38,6 +38,15 @@ def test_it_matches_the_node_blocks(any_comm, shape, order):
     plain.apply(pressure.ravel(), expected)
     assert_close(found, expected)
 
+    cells, faces = np.nonzero(~system.problem.topology.is_shared(slice(mesh.owned)))
+    on_faces = random.normal(size=(len(cells), len(element.face_weights)))
+    normals = [
+        each.loaded_at(cells, faces)(pressure.ravel(), on_faces, out)
+        for each, out in ((fast, found), (plain, expected))
+    ]
+    assert_close(*normals)
+    assert_close(found, expected)
+
 
 TURNED = as_meshio(rough_grid((6, 6), roughness=0)[0], turned_cells((6, 6), np.random.default_rng(0)))
 BOX = {"cells": [6, 6]}

@@ -5,7 +5,7 @@ import pytest
 
 from parmfmfe.element import geometry
 from parmfmfe.element.quadrature import lobatto
-from parmfmfe.mesh import measures
+from parmfmfe.mesh import candidates, measures
 from parmfmfe.mesh.topology import find_topology, number_nodes
 from tests.support.cases import rough_grid, turned_cells
 
@@ -53,3 +53,18 @@ def test_measures_match_plain_geometry(shape, roughness):
         found = measures.mass_integrand(corners, points, factors, 3)
         np.testing.assert_allclose(found, expected, atol=1e-12 * expected.max())
         assert (found.strides[1] == 0) == (count == 1 and not roughness)
+
+
+@pytest.mark.parametrize("shape", [(6, 40), (4, 3, 30)])
+def test_the_search_finds_every_holder_and_few_others_in_dipping_layers(monkeypatch, shape):
+    monkeypatch.setattr(candidates, "PAIRS_AT_ONCE", 50)
+    random, (vertices, cells) = np.random.default_rng(0), rough_grid(shape, roughness=0.05)
+    vertices[:, -1] = 0.01 * vertices[:, -1] + 0.4 * vertices[:, 0]
+    corners, holders = vertices[cells] + 6e3, random.integers(len(cells), size=500)
+    points = geometry.positions(corners[holders], random.random((500, 1, len(shape))))[:, 0]
+    lower, upper = corners.min(axis=1), corners.max(axis=1)
+    batches = candidates.candidate_pairs(points, corners, lower, upper, np.full(lower.shape, 1e-9))
+    found = {pair for batch in batches for pair in zip(*batch, strict=True)}
+    assert found >= set(zip(holders, range(500), strict=True))
+    in_boxes = ((points[:, None] >= lower) & (points[:, None] <= upper)).all(axis=2).sum()
+    assert len(found) < 2 * 500 < in_boxes / 10
