@@ -15,7 +15,8 @@ Result = dict[str, Any]
 LIBRARIES = "import numpy, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"
 
 
-def _peer_python(environment: Path) -> str:
+def peer_python(environment: Path) -> str:
+    """Return the interpreter of NGSolve's environment, which is made if need be."""
     interpreter = environment / "bin/python"
     if not interpreter.exists() or subprocess.run([interpreter, "-c", "import ngsolve"]).returncode:
         print(f"installing NGSolve into {environment}", file=sys.stderr)
@@ -116,7 +117,7 @@ def _start(rounds: int) -> None:
 
 
 def run(peer_environment: Path, rounds: int) -> None:
-    interpreter = _peer_python(peer_environment)
+    interpreter = peer_python(peer_environment)
     measure(parmfmfe("doctor", "--compile"))
     heading("Measure", "Result", "Target", "From")
     _start(rounds)
