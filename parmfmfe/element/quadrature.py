@@ -40,7 +40,7 @@ def gauss(count: int, dimension: int) -> Rule:
 def lobatto(count: int, dimension: int) -> Rule:
     """Return the Gauss-Lobatto rule with `count` points a direction, exact to degree 2 count - 3."""
     polynomial = legendre.Legendre.basis(count - 1)
-    inner = polynomial.deriv().roots()
+    inner = polynomial.deriv().roots().real  # From NumPy 2.5 their type is complex.
     inner -= polynomial.deriv()(inner) / polynomial.deriv(2)(inner)  # One Newton step restores the last digits.
     points = np.concatenate([[-1.0], (inner - inner[::-1]) / 2, [1.0]])
     return _product((points + 1) / 2, 1 / (count * (count - 1) * polynomial(points) ** 2), dimension)
