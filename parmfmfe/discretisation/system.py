@@ -7,6 +7,7 @@ import numpy as np
 
 from parmfmfe.discretisation.builder import Operator, OperatorBuilder
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.separable import ROUND_OFF
 from parmfmfe.element.matrices import determinants
 
 
@@ -17,10 +18,12 @@ class Conductances:
     along_axes: (cells, d), 1 / W_aa: the flow per pressure drop along each reference axis.
     alignment: (cells,), det W over the product of its diagonal. It is 1 where the cell is K-orthogonal, so that
         two-point flux is exact, and tends to 0 on skew cells and under a rotated anisotropy.
+    is_uniform: (cells,), true only where that integrand is diagonal and equals W throughout the cell.
     """
 
     along_axes: np.ndarray
     alignment: np.ndarray
+    is_uniform: np.ndarray
 
 
 class ResistanceCollector(Protocol):
@@ -49,13 +52,15 @@ class System:
             coupling.apply(pressure, numbering.own(vector, name), product, numbering.own(result, name))
 
 
-def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the fields of `Conductances` for some cells."""
     count, nodes, d, _ = resistance.shape
     is_constant = resistance.strides[1] == 0
     mean = resistance[:, 0] if is_constant else (weights @ resistance.reshape(count, nodes, d * d)).reshape(count, d, d)
     along_axes = 1 / np.einsum("cii->ci", mean)
-    return along_axes, determinants(mean * along_axes[:, :, None])
+    scaled = mean * along_axes[:, :, None]
+    coupling = sum(scaled[:, a, b] * scaled[:, b, a] for a in range(d) for b in range(a))
+    return along_axes, determinants(scaled), is_constant & (coupling <= ROUND_OFF**2)
 
 
 def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
@@ -67,13 +72,14 @@ def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     builder = OperatorBuilder(problem.grid)
     collectors: list[ResistanceCollector] = [builder, *others]
     along_axes, alignment = np.empty((len(mesh.cells), mesh.dimension)), np.empty(len(mesh.cells))
+    is_uniform = np.empty(len(mesh.cells), bool)
     with mesh.comm.together():
         for cells in builder.chunks_of_cells():
             resistance = problem.rock.resistance(cells, element.lobatto.points)
             for collector in collectors:
                 collector.add_cells(cells, resistance)
-            along_axes[cells], alignment[cells] = _conductances(resistance, element.lobatto.weights)
+            along_axes[cells], alignment[cells], is_uniform[cells] = _conductances(resistance, element.lobatto.weights)
         for faces in problem.boundaries.resistances():
             for collector in collectors:
                 collector.add_faces(faces.cells, faces.face, faces.values)
-    return System(problem, builder.finish(), Conductances(along_axes, alignment))
+    return System(problem, builder.finish(), Conductances(along_axes, alignment, is_uniform))

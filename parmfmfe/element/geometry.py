@@ -4,7 +4,7 @@
 `reference` is (points, d), the same in every cell, or (cells, points, d).
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -32,6 +32,17 @@ def points_on_face(face: int, points: np.ndarray) -> np.ndarray:
 
 def _corner_weights(reference: np.ndarray, along: int | None = None) -> np.ndarray:
     """Return the weight of each corner in the map, or in its derivative `along` an axis: (..., 2^d)."""
+    if reference.ndim == 2 and len(reference) <= 1000:  # The points of a rule come again with each chunk of cells.
+        return _shared_weights(np.asarray(reference, float).tobytes(), reference.shape[1], along)
+    return _multilinear_weights(reference, along)
+
+
+@lru_cache(maxsize=64)
+def _shared_weights(reference: bytes, dimension: int, along: int | None) -> np.ndarray:
+    return _multilinear_weights(np.frombuffer(reference).reshape(-1, dimension), along)
+
+
+def _multilinear_weights(reference: np.ndarray, along: int | None) -> np.ndarray:
     far = corner_points(reference.shape[-1])
     factors = (1 - far) + (2 * far - 1) * reference[..., None, :]
     if along is not None:
@@ -50,7 +61,9 @@ def _combine(offsets: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
 
 def _offsets(corners: np.ndarray) -> np.ndarray:
     # Differences first: map coordinates near 6e6 would otherwise cost a small cell most of its digits.
-    return np.ascontiguousarray((corners - corners[:, :1]).transpose(2, 0, 1))
+    offsets = corners.transpose(2, 1, 0).astype(float, order="C")
+    offsets -= offsets[:, :1].copy()
+    return offsets.swapaxes(1, 2)
 
 
 def positions(corners: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -24,16 +24,19 @@ class _Plan:
     outputs: list[int]
 
 
-def evaluate(expressions: Sequence[Expression], values: Mapping[str, Any]) -> list[Any]:
+def evaluate(
+    expressions: Sequence[Expression], values: Mapping[str, Any], faster: Mapping[str, Callable[..., Any]] | None = None
+) -> list[Any]:
     """Return each expression's value, computing whatever they share once.
 
     values: an array or a float for each variable, which broadcast together.
+    faster: functions to use in place of NumPy's of the same name.
     A result has the broadcast shape of the variables that it holds, so a constant is a float. It may be one of
     `values` or another result, so do not write into it. Where it is undefined it is NaN or infinite, with no warning.
     """
     import numpy as np
 
-    plan = _plan(tuple(expressions))
+    plan = _plan(tuple(expressions), tuple((faster or {}).items()))
     registers: list[Any] = list(plan.constants)
     for register, name in plan.inputs:
         registers[register] = np.asarray(values[name], dtype=np.float64)[()]
@@ -46,7 +49,7 @@ def evaluate(expressions: Sequence[Expression], values: Mapping[str, Any]) -> li
 
 
 @lru_cache(maxsize=64)
-def _plan(expressions: tuple[Expression, ...]) -> _Plan:
+def _plan(expressions: tuple[Expression, ...], faster: tuple[tuple[str, Callable[..., Any]], ...]) -> _Plan:
     roots = _without_small_powers(expressions)
     nodes = operands_first(roots)
     register = {node: index for index, node in enumerate(nodes)}
@@ -54,7 +57,7 @@ def _plan(expressions: tuple[Expression, ...]) -> _Plan:
     kept = set(roots)
     steps = [
         (
-            _function(node.operation),
+            dict(faster).get(node.operation) or _function(node.operation),
             [register[operand] for operand in node.operands],
             register[node],
             [register[operand] for operand in node.operands if last_reader[operand] is node and operand not in kept],

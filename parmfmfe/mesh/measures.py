@@ -70,8 +70,16 @@ def _squared_distortion(edges: Edges) -> float:
     return largest / dot(mean, mean)
 
 
-@kernel("void(Array(f8, 3, 'C', readonly=True), f8[::1], f8[::1])")
-def _measure(corners: np.ndarray, volumes: np.ndarray, distortions: np.ndarray) -> None:
+@inlined
+def _is_brick(x: Edges, y: Edges, z: Edges) -> bool:
+    u, v, w = x[0], y[0], z[0]
+    uu, vv, ww = dot(u, u), dot(v, v), dot(w, w)
+    return max(dot(u, v) ** 2 / (uu * vv), dot(u, w) ** 2 / (uu * ww), dot(v, w) ** 2 / (vv * ww)) <= AFFINE**2
+
+
+@kernel("void(Array(f8, 3, 'C', readonly=True), f8[::1], f8[::1], f8[:, ::1])")
+def _measure(corners: np.ndarray, volumes: np.ndarray, distortions: np.ndarray, sides: np.ndarray) -> None:
+    """Fill `distortions`, and each of `volumes` and `sides` that is not empty."""
     for cell in range(corners.shape[0]):
         x, y, z = cell_edges(corners, cell, corners.shape[2])
         square = max(_squared_distortion(x), _squared_distortion(y), _squared_distortion(z))
@@ -82,19 +90,30 @@ def _measure(corners: np.ndarray, volumes: np.ndarray, distortions: np.ndarray) 
                 r, s, t = abs((point & 1) - _GAUSS), abs((point >> 1 & 1) - _GAUSS), abs((point >> 2) - _GAUSS)
                 total += dot(tangent(x, s, t), cross(tangent(y, r, t), tangent(z, r, s)))
             volumes[cell] = abs(total) / points
+        if sides.size:
+            is_brick, edges = square <= AFFINE**2 and _is_brick(x, y, z), (x[0], y[0], z[0])
+            for axis in range(sides.shape[1]):
+                sides[cell, axis] = dot(edges[axis], edges[axis]) if is_brick else np.nan
+
+
+def squared_sides(corners: np.ndarray) -> np.ndarray:
+    """Return the squared side lengths of each rectangle or brick, and NaN for any other cell: (cells, d)."""
+    sides = np.empty((len(corners), corners.shape[2]))
+    _measure(np.ascontiguousarray(corners), np.empty(0), np.empty(len(corners)), sides)
+    return sides
 
 
 def cell_volumes(corners: np.ndarray) -> np.ndarray:
     """Return the volume of each cell, or its area in 2D."""
     volumes = np.empty(len(corners))
-    _measure(np.ascontiguousarray(corners), volumes, np.empty(len(corners)))
+    _measure(np.ascontiguousarray(corners), volumes, np.empty(len(corners)), np.empty((0, 0)))
     return volumes
 
 
 def distortions(corners: np.ndarray) -> np.ndarray:
     """Return how far each cell is from a parallelogram: the largest change of an edge, over its mean length."""
     result = np.empty(len(corners))
-    _measure(np.ascontiguousarray(corners), np.empty(0), result)
+    _measure(np.ascontiguousarray(corners), np.empty(0), result, np.empty((0, 0)))
     return result
 
 

@@ -13,6 +13,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.rasters.reading import is_raster, read_raster
 from parmfmfe.formats.tables.layout import Layout
 from parmfmfe.formulas.expression import Expression, evaluate, variable
+from parmfmfe.kernels.trigonometry import FAST_FUNCTIONS
 from parmfmfe.mesh.distributed import Mesh, describe_point
 from parmfmfe.model.placement import match_rows, sample_raster
 from parmfmfe.model.tensor_rows import in_mesh_dimension, stored_components
@@ -183,7 +184,7 @@ class Fields:
             values.update({name: called[field][..., column] for name, (field, column) in functions.items()})
 
         result = empty_stack((len(corners), reference.shape[-2] if varies else 1), len(piece.expressions))
-        for component, value in enumerate(evaluate(piece.expressions, values)):
+        for component, value in enumerate(evaluate(piece.expressions, values, FAST_FUNCTIONS)):
             result[..., component] = value
         if not np.isfinite(result).all():
             cell, point, _ = np.argwhere(~np.isfinite(result))[0]

@@ -50,6 +50,8 @@ _LONE_PROCESS_SETTINGS = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self",
 }
+# Nor do ranks that all share one machine need a network, and looking for one takes as long.
+_ONE_MACHINE_SETTINGS = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
 _INSTALL_PETSC = "`run/solve -n 2` sets up MPI and PETSc; see docs/install.md."
 # Seconds in which rank 0 can report a fault and have the launcher end the job.
 _WAIT_FOR_FIRST = 10.0
@@ -100,10 +102,13 @@ def launched_rank() -> int:
 
 
 @contextmanager
-def _lone_process_settings() -> Iterator[None]:
-    """Set Open MPI's variables for a singleton start, and restore them afterwards so that no child inherits them."""
+def _quick_start_settings() -> Iterator[None]:
+    """Set Open MPI's variables for a start without a network. Restore them afterwards, so that no child has them."""
     launched = any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ)
     added = {} if launched else {name: text for name, text in _LONE_PROCESS_SETTINGS.items() if name not in os.environ}
+    is_local = launcher() == OPEN_MPI and os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == str(launched_size())
+    if is_local and not any(name.startswith((*_ONE_MACHINE_SETTINGS, "OMPI_MCA_mtl")) for name in os.environ):
+        added = _ONE_MACHINE_SETTINGS
     os.environ.update(added)
     try:
         yield
@@ -133,7 +138,7 @@ def petsc_fault() -> str | None:
             remedy = "Set PETSC_DIR to the PETSc that it was built for (Debian's is under /usr/lib/petscdir)."
         return f"petsc4py cannot be loaded ({_first_line(error)}). {remedy}"
     try:
-        with _lone_process_settings():
+        with _quick_start_settings():
             import_module("mpi4py.MPI")
     except (ImportError, RuntimeError, OSError) as error:
         return f"mpi4py cannot be loaded ({_first_line(error)}). Install, or load the module of, the MPI it needs."

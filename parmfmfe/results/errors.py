@@ -1,14 +1,69 @@
 """The paper's five error norms, against an exact pressure."""
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.element.matrices import squared_lengths
+from parmfmfe.element.quadrature import Rule
+from parmfmfe.kernels.cache import kernel, load_kernels
+from parmfmfe.mesh import measures
+from parmfmfe.mesh.measures import cell_edges, cross, dot, tangent
 from parmfmfe.results.solution import Solution
 
 NAMES = ("velocity", "divergence", "pressure", "pressure_gauss", "pressure_postprocessed")
 # An exact field that is smaller than this share of its own terms is zero but for round-off.
 CANCELLED = 1e-12
+_VELOCITY, _DIVERGENCE, _PRESSURE, _PRESSURE_GAUSS, _POSTPROCESSED, _VOLUME = range(6)
+
+
+class Samples(NamedTuple):
+    """Fields at the quadrature points of some cells, each (cells, points), after any components.
+
+    velocity, divergence: before the Piola map. exact: the pressure, the divergence, then the velocity.
+    """
+
+    velocity: Annotated[np.ndarray, "f8[:, :, ::1]"]
+    divergence: Annotated[np.ndarray, "f8[:, ::1]"]
+    pressure: Annotated[np.ndarray, "f8[:, ::1]"]
+    postprocessed: Annotated[np.ndarray, "f8[:, ::1]"]
+    exact: Annotated[np.ndarray, "f8[:, :, ::1]"]
+
+
+@kernel("void(Array(f8, 3, 'C', readonly=True), f8[:, :], f8[::1], f8, Samples, f8[:, ::1])", sources=(measures,))
+def error_kernel(
+    corners: np.ndarray, points: np.ndarray, weights: np.ndarray, thickness: float, samples: Samples, sums: np.ndarray
+) -> None:
+    """Add to a row of `sums` for each field its squared error, and the square of its exact value, over some cells."""
+    velocity, divergence, pressure, postprocessed, exact = samples
+    d = corners.shape[2]
+    for cell in range(len(corners)):
+        x, y, z = cell_edges(corners, cell, d)
+        for point in range(len(weights)):
+            r, s, t = points[point, 0], points[point, 1], points[point, 2] if d == 3 else 0.0
+            u, v, w = tangent(x, s, t), tangent(y, r, t), tangent(z, r, s)
+            volume = thickness * abs(dot(u, cross(v, w)))
+            inverse, weight, wanted = 1 / volume, volume * weights[point], exact[:, cell, point]
+            reference = velocity[0, cell, point], velocity[1, cell, point], velocity[2, cell, point] if d == 3 else 0.0
+            error = square = 0.0
+            for axis in range(3):
+                if axis < d:
+                    error += (inverse * dot((u[axis], v[axis], w[axis]), reference) - wanted[2 + axis]) ** 2
+                    square += wanted[2 + axis] ** 2
+            sums[_VELOCITY, 0] += weight * error
+            sums[_VELOCITY, 1] += weight * square
+            sums[_DIVERGENCE, 0] += weight * (inverse * divergence[cell, point] - wanted[1]) ** 2
+            sums[_DIVERGENCE, 1] += weight * wanted[1] ** 2
+            sums[_PRESSURE, 0] += weight * (pressure[cell, point] - wanted[0]) ** 2
+            sums[_PRESSURE, 1] += weight * wanted[0] ** 2
+            sums[_POSTPROCESSED, 0] += weight * (postprocessed[cell, point] - wanted[0]) ** 2
+            sums[_VOLUME, 0] += weight
+
+
+def _by_component(values: np.ndarray, rule: Rule) -> np.ndarray:
+    """Turn (cells, points or 1, components) into (components, cells, points). An `empty_stack` needs no copy."""
+    values = values.transpose(2, 0, 1)
+    return np.ascontiguousarray(values if values.shape[2] > 1 else values.repeat(len(rule.weights), axis=2))
 
 
 def error_norms(solution: Solution) -> dict[str, float]:
@@ -21,29 +76,27 @@ def error_norms(solution: Solution) -> dict[str, float]:
     # For each name, the squared norms of the error and of the exact field. Then the volume.
     sums = np.zeros((len(NAMES) + 1, 2))
 
-    def add(name: str, found: np.ndarray, wanted: np.ndarray, volumes: np.ndarray) -> None:
-        for column, values in enumerate((found - wanted, wanted)):
-            squares = squared_lengths(values) if values.ndim == 3 else values**2
-            sums[NAMES.index(name), column] += np.vdot(np.broadcast_to(squares, volumes.shape), volumes)
-
+    load_kernels(problem.comm, [error_kernel], lambda: None)
     with problem.comm.together():
         for chunk in chunks(problem.mesh.owned, len(rule.weights)):
-            mapped = rock.cell_map(chunk, rule.points)
-            volumes = mapped.volume * rule.weights
             wanted = rock.fields.sample_pieces(exact.solution, chunk, rule.points, flow.time)
-            reference_divergence = flow.velocity[chunk].reshape(-1, len(divergence)) @ divergence @ to_points
-            pressure = flow.pressure[chunk] @ to_points + problem.hydrostatic(chunk, rule.points)
-            add("velocity", solution.velocity(chunk, rule.points, mapped), wanted[..., 2:], volumes)
-            add("divergence", reference_divergence / mapped.volume, wanted[..., 1], volumes)
-            add("pressure", pressure, wanted[..., 0], volumes)
-            add("pressure_postprocessed", solution.pressure(chunk, rule.points), wanted[..., 0], volumes)
-            sums[-1] += volumes.sum()
+            samples = Samples(
+                velocity=_by_component(solution.reference_velocity(chunk, rule.points), rule),
+                divergence=flow.velocity[chunk].reshape(-1, len(divergence)) @ divergence @ to_points,
+                pressure=flow.pressure[chunk] @ to_points + problem.hydrostatic(chunk, rule.points),
+                postprocessed=solution.pressure(chunk, rule.points),
+                exact=_by_component(wanted, rule),
+            )
+            corners = np.ascontiguousarray(problem.mesh.cells.corners[chunk])
+            error_kernel(corners, rule.points, rule.weights, rock.thickness, samples, sums)
+        sums[_POSTPROCESSED, 1] = sums[_PRESSURE, 1]
 
         points = element.gauss.points
         for chunk in chunks(problem.mesh.owned, len(points)):
             volumes = rock.cell_map(chunk, points).volume * element.gauss.weights
             wanted = rock.fields.sample(exact.pressure, chunk, points, flow.time)[..., 0]
-            add("pressure_gauss", flow.pressure[chunk] + problem.hydrostatic(chunk, points), wanted, volumes)
+            error = flow.pressure[chunk] + problem.hydrostatic(chunk, points) - wanted
+            sums[_PRESSURE_GAUSS] += (volumes * error**2).sum(), (volumes * wanted**2).sum()
 
     norms = np.sqrt(problem.comm.sum(sums))
     (errors, sizes), root_volume = norms[:-1].T, norms[-1, 0]

@@ -5,14 +5,15 @@ from functools import partial, reduce
 
 import numpy as np
 
+from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.flow import Flow
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import Conductances
-from parmfmfe.element.geometry import corner_points
 from parmfmfe.element.matrices import empty_stack, transform
 from parmfmfe.element.polynomials import lagrange_basis, legendre_basis
 from parmfmfe.element.quadrature import Rule, gauss
-from parmfmfe.element.tapered import tapered_modes
+from parmfmfe.element.tapered import TAPER, tapered_modes
+from parmfmfe.mesh.measures import distortions, squared_sides
 from parmfmfe.model.rock import CellMap
 from parmfmfe.results.fit import GradientFit
 from parmfmfe.results.pointwise import fit_terms, full_chunks
@@ -45,13 +46,19 @@ class Solution:
 
     def reference_velocity(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return the Raviart-Thomas interpolant before the Piola map, (cells, points, d)."""
-        element, dofs = self.problem.element, self.flow.velocity[cells]
+        return self._interpolate(self.flow.velocity[cells], reference, self.problem.mesh.cells.corners[cells])
+
+    def _interpolate(self, dofs: np.ndarray, reference: np.ndarray, corners: np.ndarray | None) -> np.ndarray:
+        """Evaluate the reported velocity of some DOFs. Without `corners`, no cell is tapered."""
+        element = self.problem.element
         if self.problem.case.quadrature == "published":  # The paper's tables are of the velocity with its bubbles.
             values, basis_at = element.velocity_modes(dofs), partial(legendre_basis, element.order + 1)
         else:
             values, basis_at = element.raviart_thomas(dofs), partial(lagrange_basis, element.lobatto.line)
-            if element.dimension == 3:
-                rows, modes = tapered_modes(element, self.problem.mesh.cells.corners[cells], dofs)
+            # An edge of a tapered face differs from the mean edge by at least this share of it.
+            least = (1 - TAPER) / (3 - TAPER)
+            if element.dimension == 3 and corners is not None and (distortions(corners) > least).any():
+                rows, modes = tapered_modes(element, corners, dofs)
                 values[rows] += modes
         if reference.ndim == 3:
             return _in_each(basis_at, reference) @ values.swapaxes(1, 2)
@@ -121,7 +128,8 @@ class Solution:
         fit, axes = GradientFit(element.order, rule), range(element.dimension)
         values = legendre_basis(element.order, rule.points)[:, 1:]
         slopes = [legendre_basis(element.order, rule.points, a)[:, 1:] * rule.weights[:, None] for a in axes]
-        pressures = element.pressure_basis(rule.points)
+        pressures, corners = element.pressure_basis(rule.points), problem.mesh.cells.corners
+        members = self._postprocess_bricks(members, rule, fit, slopes)
         for cells in full_chunks(members, element.node_count):
             terms = fit_terms(problem.rock, cells, rule.points, self.velocity_on(cells, rule))
             if rule is element.lobatto:
@@ -130,7 +138,7 @@ class Solution:
                 higher = fit.solve_diagonal(conductance, -terms.scale * right)
             else:
                 right = -terms.scale * sum(terms.weighted_drag[..., a] @ slope for a, slope in enumerate(slopes))
-                if _are_upright_boxes(problem.mesh.cells.corners[cells]):
+                if all(np.isfinite(squared_sides(corners[each])).all() for each in (cells[:1], cells)):
                     higher = fit.solve_diagonal(np.einsum("caa->ca", terms.metric[:, 0]), right)
                 else:
                     higher = fit.solve(terms.metric, right, rule.weights)
@@ -138,15 +146,31 @@ class Solution:
             modes[cells, 0] = (gap * terms.volume) @ rule.weights / (terms.volume @ rule.weights)
             modes[cells, 1:] = higher
 
+    def _postprocess_bricks(
+        self, members: np.ndarray, rule: Rule, fit: GradientFit, slopes: list[np.ndarray]
+    ) -> np.ndarray:
+        """Postprocess those cells that are bricks with a uniform diagonal resistance, and return the others.
 
-def _are_upright_boxes(corners: np.ndarray) -> bool:
-    """Tell whether each reference axis of every cell runs along the same axis in space, but for round-off."""
-    far = corner_points(corners.shape[2])
-    for cells in (corners[:1], corners):  # On a distorted mesh the first cell settles it.
-        sizes = cells[:, -1:] - cells[:, :1]
-        if (np.abs(cells - cells[:, :1] - far * sizes) > 1e-12 * np.abs(sizes)).any():
-            return False
-    return True
+        Their right-hand side is one matrix times the scaled DOFs, and needs neither the rock nor the cell map.
+        """
+        element, is_done = self.problem.element, self.conductances.is_uniform[members]
+        if not is_done.any():
+            return members
+        units = np.eye(element.outward.size).reshape(-1, *element.outward.shape)
+        velocities = units.swapaxes(1, 2) if rule is element.lobatto else self._interpolate(units, rule.points, None)
+        to_right = -sum(velocities[..., axis] @ slope for axis, slope in enumerate(slopes))
+        for chunk in chunks(len(members), element.node_count // 2):
+            cells = members[chunk]
+            dofs, metric = self.flow.velocity.take(cells, axis=0), self.conductances.along_axes.take(cells, axis=0)
+            if rule is not element.lobatto:
+                conductance, metric = metric, 1 / squared_sides(self.problem.mesh.cells.corners.take(cells, axis=0))
+                is_done[chunk] &= np.isfinite(metric[:, 0])
+                dofs *= (metric / conductance)[..., None]
+            modes = np.empty((len(cells), element.node_count))
+            modes[:, 0] = self.flow.pressure.take(cells, axis=0) @ element.gauss.weights
+            modes[:, 1:] = fit.solve_diagonal(metric, dofs.reshape(len(cells), -1) @ to_right)
+            self._modes[cells] = modes
+        return members[~is_done]
 
 
 def _in_each(basis_at: Callable[[np.ndarray], np.ndarray], reference: np.ndarray) -> np.ndarray:
