@@ -37,7 +37,8 @@ def _digest(case: Case, files: list[Path]) -> bytes | None:
         settings.unit,
         formulas,
         settings.refine,
-        settings.seal_faults,
+        settings.faults,
+        settings.periodic,
         settings.permeability_axes,
     )
     try:

@@ -8,12 +8,13 @@ _MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage")
 _TABLES = {
     "mesh": (
         *("file", "cells", "size", "origin", "axes", "unit", "map", "refine"),
-        *("thickness", "faults", "permeability_axes"),
+        *("thickness", "faults", "periodic", "permeability_axes"),
     ),
     "fluid": ("viscosity", "density", "gravity"),
     "medium": _MEDIUM,
     "region": ("where", *_MEDIUM),
-    "boundary": ("where",),  # and the keys of its condition
+    "boundary": ("where", "line"),  # and the keys of its condition
+    "interface": ("conductance", "multiplier", "sealed", "where", "line"),
     "well": ("at", "rate", "path", "radius", "skin", "pressure", "head"),
     "exact": ("pressure", "head"),
     "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
@@ -22,7 +23,7 @@ _TABLES = {
     "output": ("fields", "probes", "every"),
 }
 # Tables that are written [well.NAME].
-NAMED_TABLES = ("region", "boundary", "well")
+NAMED_TABLES = ("region", "boundary", "well", "interface")
 KEYS = {
     "case": (*_TOP, *_TABLES),
     **_TABLES,

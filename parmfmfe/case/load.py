@@ -12,6 +12,7 @@ from parmfmfe.case import physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
 from parmfmfe.case.form import GROUNDWATER_FORM
 from parmfmfe.case.imported import GROUNDWATER_MODELS, is_model_name, read_model_file
+from parmfmfe.case.interfaces import read_interface
 from parmfmfe.case.keys import NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
 from parmfmfe.case.model import Case, Unit
@@ -83,7 +84,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     medium, fluid, exact, time, transport, solver, output = map(
         top.section, ("medium", "fluid", "exact", "time", "transport", "solver", "output")
     )
-    regions, boundaries, wells = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
+    regions, boundaries, wells, interfaces = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
     model = read_model_file(top)
     mesh, scope = read_mesh_settings(top, "time" in top, model)
     mesh_unit = top.entry.units.get("length")
@@ -112,6 +113,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         output=run_settings.read_output(output),
         units=top.entry.units,
         table=document.table,
+        interfaces=tuple(read_interface(*named, form, scope) for named in interfaces.items()),
         scheme=scheme,
         model=model,
     )

@@ -36,11 +36,19 @@ def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None =
         map=moved,
         refine=refine,
         thickness=mesh["thickness"].positive(LENGTH) if "thickness" in mesh else None,
-        seal_faults=mesh.get("faults", "refused").choice(("sealed", "refused")) == "sealed",
+        faults=mesh["faults"].choice(("open", "sealed", "refused")) if "faults" in mesh else None,
+        periodic=_read_periodic(mesh["periodic"]) if "periodic" in mesh else (),
         permeability_axes=mesh.get("permeability_axes", "layers").choice(("layers", "global")),
         place=mesh.entry.place,
     )
     return settings, scope
+
+
+def _read_periodic(entry: Entry) -> tuple[int, ...]:
+    if isinstance(entry.value, list) and not entry.value:
+        return ()
+    names = [entry] if isinstance(entry.value, str) else entry.items('a list of axes, as in ["x", "y"]')
+    return tuple(sorted({"xyz".index(name.choice(("x", "y", "z"))) for name in names}))
 
 
 def _read_source(mesh: Section, scale: float) -> Any:

@@ -6,10 +6,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.units import Quantity
+
+if TYPE_CHECKING:
+    from parmfmfe.case.outlines import Outline
 
 Point = tuple[float, ...]
 
@@ -113,6 +116,7 @@ class MeshSettings:
     """[mesh]. The source is a box, a file, a meshio.Mesh given from Python, or a model's mesh once it is imported.
 
     unit: metres in the file's unit of length, or None if the case states none. A box is already in SI.
+    faults: None where the case leaves it to the kind of mesh. periodic: axes.
     """
 
     source: Any
@@ -120,9 +124,10 @@ class MeshSettings:
     map: tuple[Formula, ...] | None
     refine: int
     thickness: float | None
-    seal_faults: bool
+    faults: Literal["open", "sealed", "refused"] | None
     permeability_axes: Literal["layers", "global"]
     place: str
+    periodic: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -166,6 +171,19 @@ class Boundary:
     pressure: Field | None
     flux: Field | None
     conductance: Field | None
+    place: str
+    line: Outline | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """Faces between cells, with either a conductance, u.n = conductance x the jump, or a multiplier. 0 seals them."""
+
+    name: str
+    where: Formula | Function | None
+    line: Outline | None
+    conductance: Field | None
+    multiplier: float
     place: str
 
 
@@ -312,6 +330,7 @@ class Case:
     output: Output
     units: Mapping[str, Unit]
     table: Mapping[str, Any]
+    interfaces: tuple[Interface, ...] = ()
     scheme: Literal["multipoint", "two-point"] = "multipoint"
     model: ModelFile | None = None
     datum: Datum | None = None

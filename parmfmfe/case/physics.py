@@ -9,6 +9,7 @@ from parmfmfe.case.fields import Scope, read_bounded, read_field, read_formula, 
 from parmfmfe.case.form import FORMS, GROUNDWATER_FORM, PRESSURE_FORM, Form
 from parmfmfe.case.keys import allowed_keys
 from parmfmfe.case.model import Boundary, Field, Fluid, Formula, Medium, Point, Region, Well
+from parmfmfe.case.outlines import read_line
 from parmfmfe.case.section import Entry, Section
 from parmfmfe.formulas import units
 from parmfmfe.formulas.units import Quantity
@@ -113,6 +114,7 @@ def read_boundary(name: str, boundary: Section, form: Form, scope: Scope) -> Bou
         flux=terms.get("flux"),
         conductance=terms.get("conductance"),
         place=boundary.entry.place,
+        line=read_line(boundary["line"]) if "line" in boundary else None,
     )
 
 

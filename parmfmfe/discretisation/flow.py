@@ -49,6 +49,8 @@ def residual_of(problem: Problem, flow: Flow) -> np.ndarray:
     np.subtract(flow.source - flow.stored, flow.velocity.reshape(-1, len(divergence)) @ divergence, out=cells)
     for name, coupling in problem.couplings.items():
         coupling.add_residual(flow.coupled[name], cells, numbering.own(residual, name))
+    if problem.traces is not None:
+        numbering.own(residual, "traces")[:] += problem.traces.outflows(flow.velocity).ravel()
     return residual
 
 

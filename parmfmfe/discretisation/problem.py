@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.case.model import Case
 from parmfmfe.discretisation.couplings import COUPLINGS
 from parmfmfe.discretisation.couplings.base import Coupling
+from parmfmfe.discretisation.couplings.traces import TraceCoupling, couple_traces
 from parmfmfe.discretisation.couplings.wells import WellCoupling
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.discretisation.layout import Layout
@@ -17,9 +18,11 @@ from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import Rules, choose_rules
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.topology import Topology
+from parmfmfe.model.barriers import Barriers
 from parmfmfe.model.boundaries import Boundaries, bind_conditions
 from parmfmfe.model.exact import Exact, derive_exact
 from parmfmfe.model.fields import Piecewise
+from parmfmfe.model.inner_faces import find_inner_faces
 from parmfmfe.model.integrals import integrate, interpolate
 from parmfmfe.model.levels import Levels, find_levels
 from parmfmfe.model.outer_faces import OuterFaces, find_outer_faces
@@ -34,7 +37,7 @@ class Problem:
 
     source: the rock's own, with what an exact pressure implies elsewhere.
     initial: the pressure at t = 0 of a transient case, unless that starts from its steady flow.
-    couplings: those that the case has, by their names in `COUPLINGS`.
+    couplings: those that the case has, by their names in `COUPLINGS`, and "traces".
     """
 
     case: Case
@@ -49,6 +52,7 @@ class Problem:
     initial: Piecewise | None
     outer: OuterFaces
     boundaries: Boundaries
+    barriers: Barriers
     couplings: dict[str, Coupling]
     numbering: Numbering
     parts: Parts
@@ -65,6 +69,10 @@ class Problem:
     @property
     def wells(self) -> WellCoupling | None:
         return cast(WellCoupling | None, self.couplings.get("wells"))
+
+    @property
+    def traces(self) -> TraceCoupling | None:
+        return cast(TraceCoupling | None, self.couplings.get("traces"))
 
     def with_rock(self, rock: Rock) -> "Problem":
         """Return the same problem in rock of another permeability, which shares this one's `fields`. Collective."""
@@ -88,10 +96,15 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
     exact = None if case.exact is None else derive_exact(rock, case.exact)
     given = (case.time.initial or case.exact) if case.time else None
     initial = None if given is None or isinstance(given, str) else fields.everywhere(fields.bind(given))
-    outer = find_outer_faces(fields, grid.topology, case.boundaries, allow_empty)
+    inner = find_inner_faces(fields, grid.topology, case, allow_empty)
+    grid = grid if inner.topology is grid.topology else Grid(mesh, element, inner.topology)
+    barriers = Barriers(inner.shared, inner.overlaps)
+    outer = find_outer_faces(fields, grid.topology, case.boundaries, allow_empty, inner)
     conditions = bind_conditions(fields, outer, case.boundaries, exact.pressure if exact else None)
     boundaries = Boundaries(fields, element, rules.boundary, outer, conditions, rock.thickness, rock.weight)
     couplings = {name: each for name, couple in COUPLINGS.items() if (each := couple(case, grid, rock)) is not None}
+    if (traces := couple_traces(grid, rock, barriers)) is not None:
+        couplings["traces"] = traces
     parts = find_parts(mesh, grid.topology, [each.links for each in couplings.values()])
 
     def reference_pressure() -> np.ndarray | float:
@@ -112,6 +125,7 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
         initial=initial,
         outer=outer,
         boundaries=boundaries,
+        barriers=barriers,
         couplings=couplings,
         numbering=Numbering(mesh, element.pressure_count, {name: c.unknown_count for name, c in couplings.items()}),
         parts=parts,

@@ -1,6 +1,9 @@
 """Assembling a problem: inverting its node blocks, and measuring how well each cell conducts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +11,7 @@ import numpy as np
 from parmfmfe.discretisation.builder import Operator, OperatorBuilder
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.separable import ROUND_OFF
+from parmfmfe.element.element import CellVectors
 from parmfmfe.element.matrices import determinants
 
 
@@ -46,10 +50,30 @@ class System:
         """Set `result` to the matrix times a vector, both as the problem's `numbering` lays them out. Collective."""
         numbering = self.problem.numbering
         pressure, product = numbering.pressures(vector), numbering.pressures(result)
-        self.operator.apply(pressure.reshape(-1), product.reshape(-1))
         result[product.size :] = 0
+        if (traces := self.problem.traces) is None:
+            self.operator.apply(pressure.reshape(-1), product.reshape(-1))
+        else:
+            loads = traces.face_loads(traces.local_traces(numbering.own(vector, "traces")))
+            normal = self._with_face_loads(pressure.reshape(-1), loads, product.reshape(-1))
+            numbering.own(result, "traces")[:] = (normal[: traces.owned] @ -traces.outflow_matrix.T).ravel()
         for name, coupling in self.problem.couplings.items():
             coupling.apply(pressure, numbering.own(vector, name), product, numbering.own(result, name))
+
+    @cached_property
+    def _with_face_loads(self) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+        traces = self.problem.traces
+        assert traces is not None
+        return self.operator.loaded_at(traces.cells, traces.faces)
+
+    def velocity(
+        self, vector: np.ndarray, load: CellVectors | None = None, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the velocity of a vector's pressures and traces and of a `load`, added `onto` another. Collective."""
+        numbering, traces = self.problem.numbering, self.problem.traces
+        if traces is not None:
+            load = traces.load(numbering.own(vector, "traces"), load)
+        return self.operator.velocity(numbering.pressures(vector), load, onto)
 
 
 def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -79,7 +103,11 @@ def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
             for collector in collectors:
                 collector.add_cells(cells, resistance)
             along_axes[cells], alignment[cells], is_uniform[cells] = _conductances(resistance, element.lobatto.weights)
-        for faces in problem.boundaries.resistances():
+        for faces in chain(problem.boundaries.resistances(), problem.barriers.resistances(problem.rock, element)):
             for collector in collectors:
                 collector.add_faces(faces.cells, faces.face, faces.values)
+        for faces in problem.traces.resistances() if problem.traces else ():
+            builder.add_faces(faces.cells, faces.face, faces.values)
+            for collector in others:  # The traces' own entries open these faces again.
+                collector.add_faces(faces.cells, faces.face, np.full(faces.values.shape, np.inf))
     return System(problem, builder.finish(), Conductances(along_axes, alignment, is_uniform))

@@ -21,8 +21,8 @@ _COINCIDENT = 1e-3
 _LARGEST_COORDINATE = 1e50
 
 
-def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
-    """Split, flatten, check and scale. Messages give positions in the file's own unit."""
+def assemble_mesh(contents: Contents, unit: float | None, faults: str | None = None) -> WholeMesh:
+    """Split, flatten, check and scale. Messages give positions in the file's own unit. faults: as in [mesh]."""
     check_corners(contents)
     dimensions = DIMENSIONS[contents.elements.shapes]
     dimension = int(dimensions.max(initial=0))
@@ -42,7 +42,8 @@ def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
     if loose and not contents.elements.curved.any():
         notes.append(f"No element uses {loose} of the file's {len(points)} nodes.")
 
-    vertex_of = _weld_parts(points, cells, contents.parts, notes)
+    # Where faults are open, faces that coincide may as well be shared, whichever parts their vertices are in.
+    vertex_of = _weld_parts(points, cells, np.arange(len(points)) if faults == "open" else contents.parts, notes)
     used = np.zeros(len(points) + 1, bool)
     used[vertex_of[cells.corners]] = True
     used[-1] = False
@@ -56,7 +57,8 @@ def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
 
     check_repeats(points, cells.corners, cells.numbers)
     split = split_cells(points, cells.shapes, cells.corners)
-    warnings += check_mesh(NumberedMesh(split.points, split.cells, cells.numbers[split.parents], len(points)))
+    numbered = NumberedMesh(split.points, split.cells, cells.numbers[split.parents], len(points))
+    patches = check_mesh(numbered, faults, notes, warnings)
     if len(split.cells) > len(cells):
         before = " and ".join(shape.counted(int((cells.shapes == shape).sum())) for shape in shapes_among(cells.shapes))
         after = (Shape.QUADRILATERAL if dimension == 2 else Shape.HEXAHEDRON).counted(len(split.cells))
@@ -70,6 +72,7 @@ def assemble_mesh(contents: Contents, unit: float | None) -> WholeMesh:
         boundaries=find_boundaries(contents, vertex_of, cells, split, notes, warnings),
         regions=find_regions(contents, rows, split.parents),
         cell_data={name: values[rows] for name, values in contents.data.items() if not np.isnan(values[rows]).all()},
+        patches=patches,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -10,6 +10,8 @@ from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.meshes.shapes import label_rows, vertex_sets
 from parmfmfe.mesh.contacts import ENOUGH_OVERLAPS, find_contacts, find_enclosed
+from parmfmfe.mesh.patches import Contact, Patches
+from parmfmfe.mesh.touching import as_patches, find_touching, hang_together
 
 TOUCHING = 1e-4
 """Faces closer than this share of their cells' thickness touch."""
@@ -19,6 +21,7 @@ NARROW = 1e-2
 _CELLS_NAMED = 5
 _FIRST_FACES = 20_000
 _OVERLAP_FIX = "Mesh the parts together (in Gmsh, with BooleanFragments)"
+_CHOICE = 'put faults = "open" in [mesh] to let fluid cross, or faults = "sealed" if it is a wall'
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +64,19 @@ def check_repeats(points: np.ndarray, corners: np.ndarray, numbers: np.ndarray) 
         )
 
 
-def check_mesh(mesh: NumberedMesh) -> list[str]:
-    """Raise ParmfmfeError unless the mesh is valid and conforming. Returns warnings."""
+def check_mesh(mesh: NumberedMesh, faults: str | None, notes: list[str], warnings: list[str]) -> Patches | None:
+    """Raise ParmfmfeError unless the mesh is valid. Return the faces that touch without matching, if they may.
+
+    faults: as in [mesh].
+    """
     right_handed = _check_cells(mesh)
     outer_faces = _check_shared_faces(mesh, right_handed)
-    warnings = _check_outer_faces(mesh, outer_faces)
+    patches = _check_outer_faces(mesh, outer_faces, faults, notes, warnings)
     if pair := find_enclosed(mesh.points, mesh.cells, outer_faces):
         raise ParmfmfeError(
             f"{mesh.name(pair[0])} and {mesh.name(pair[1])} overlap: one part lies within another. {_OVERLAP_FIX}"
         )
-    return warnings
+    return patches
 
 
 def _in_all(count: int, things: str) -> str:
@@ -128,38 +134,82 @@ def _check_shared_faces(mesh: NumberedMesh, right_handed: np.ndarray) -> np.ndar
     return np.sort(first[counts == 1])
 
 
-def _check_outer_faces(mesh: NumberedMesh, outer_faces: np.ndarray) -> list[str]:
-    """Refuse non-conforming contacts: boundary faces that lie against another cell or inside it."""
+@dataclass(frozen=True, eq=False)
+class _Contact:
+    """The most telling of the outer faces that lie against another cell or inside it.
+
+    cells, extent: words for the two cells, and for the number of such faces. gap: as from `find_contacts`.
+    unmerged: a position at which the two faces have vertices of their own, if the faces coincide.
+    """
+
+    cells: str
+    extent: str
+    gap: float
+    centre: np.ndarray
+    unmerged: np.ndarray | None
+
+
+def _check_outer_faces(
+    mesh: NumberedMesh, outer_faces: np.ndarray, faults: str | None, notes: list[str], warnings: list[str]
+) -> Patches | None:
+    """Return the faces that touch, as far as `faults` allows them, and refuse any other contact."""
+    patches = None
+    contact = None if faults in ("open", "sealed") else _find_contact(mesh, outer_faces)
+    if faults in ("open", "sealed") or (faults is None and contact and contact.unmerged is None):
+        pairs = find_touching(mesh.points, mesh.cells, outer_faces, NARROW if faults else TOUCHING)
+        if faults is None and len(pairs):
+            pairs = pairs.take(hang_together(mesh.points, mesh.cells, pairs, mesh.file_point_count))
+        faces = np.unique(2 * mesh.points.shape[1] * pairs.cells + pairs.faces)
+        contact = _find_contact(mesh, np.setdiff1d(outer_faces, faces))
+        patches = as_patches(pairs)
+        if patches is not None and faults == "sealed":
+            patches = patches.with_faults(Contact.SEALED)
+            notes.append(f"The {len(faces):,} faces that touch others without sharing their vertices were sealed.")
+        elif patches is not None:
+            notes.append(f"Fluid crosses the {len(faces):,} faces that touch others without matching them.")
+    if contact is None:
+        return patches
+    if contact.gap > TOUCHING:
+        warnings.append(
+            f"A narrow gap between {contact.cells} acts as a wall{contact.extent}. "
+            "If it is not meant, merge the vertices there."
+        )
+        return patches
+    if contact.gap < -NARROW or faults in ("open", "sealed"):
+        raise ParmfmfeError(f"{contact.cells} overlap{contact.extent}. {_OVERLAP_FIX}")
+    if contact.unmerged is not None:
+        raise ParmfmfeError(
+            f"{contact.cells} touch, but have coincident vertices at {describe_position(contact.unmerged)} that are "
+            f"unmerged, which would act as a hidden wall{contact.extent}. Merge duplicate nodes (in Gmsh, with "
+            f"Coherence Mesh; in Cubit, with merge all), or {_CHOICE}"
+        )
+    raise ParmfmfeError(
+        f"{contact.cells} meet in faces that do not match: there is a hanging node near "
+        f"{describe_position(contact.centre)}, which would act as a hidden wall{contact.extent}. "
+        f"Mesh the parts together, so that neighbours share whole faces, or {_CHOICE}"
+    )
+
+
+def _find_contact(mesh: NumberedMesh, outer_faces: np.ndarray) -> _Contact | None:
     # When no vertices are merged, every face is an outer one, and the first few show it at a fraction of the cost.
     faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces[:_FIRST_FACES], NARROW)
     if len(outer_faces) > _FIRST_FACES and len(np.unique(faces[gaps <= TOUCHING])) < ENOUGH_OVERLAPS:
         faces, others, gaps = find_contacts(mesh.points, mesh.cells, outer_faces, NARROW)
     if not faces.size:
-        return []
+        return None
     chosen = int(np.abs(gaps).argmin() if gaps.min() >= -NARROW or np.abs(gaps).min() <= TOUCHING else gaps.argmin())
     faces_per_cell = 2 * mesh.points.shape[1]
     cells = f"{mesh.name(faces[chosen] // faces_per_cell)} and {mesh.name(others[chosen] // faces_per_cell)}"
     count = len(np.unique(faces))
     extent = _in_all(count, "such faces" if count < ENOUGH_OVERLAPS else "or more such faces")
-    if gaps.min() > TOUCHING:
-        return [f"A narrow gap between {cells} acts as a wall{extent}. If it is not meant, merge the vertices there."]
-    if gaps[chosen] < -NARROW:
-        raise ParmfmfeError(f"{cells} overlap{extent}. {_OVERLAP_FIX}")
     pair = mesh.face_vertices(np.array([faces[chosen], others[chosen]]))
     ours, theirs = mesh.points[pair]
     distances = np.linalg.norm(ours[:, None] - theirs[None], axis=2)
     twins = pair[1, distances.argmin(axis=1)]
     coincide = distances.min(axis=1).max() <= NARROW * np.linalg.norm(ours[0] - ours[-1])
     in_file = pair[0] < mesh.file_point_count
+    unmerged = None
     if coincide and (in_file == (twins < mesh.file_point_count)).all():
-        unmerged = np.flatnonzero(in_file & (twins != pair[0]))
-        raise ParmfmfeError(
-            f"{cells} touch, but have coincident vertices at "
-            f"{describe_position(ours[unmerged[0] if unmerged.size else 0])} that are unmerged, which would act as a "
-            f"hidden wall{extent}. Merge duplicate nodes (in Gmsh, with Coherence Mesh; in Cubit, with merge all)"
-        )
-    raise ParmfmfeError(
-        f"{cells} meet in faces that do not match: there is a hanging node near "
-        f"{describe_position(ours.mean(axis=0))}, which would act as a hidden wall{extent}. "
-        "The mesh must be conforming: mesh the parts together, so that neighbours share whole faces"
-    )
+        unmerged = ours[(in_file & (twins != pair[0])).argmax()]
+    gap = float(gaps.min() if gaps.min() > TOUCHING else min(gaps[chosen], TOUCHING))
+    return _Contact(cells, extent, gap, ours.mean(axis=0), unmerged)

@@ -1,11 +1,13 @@
-"""The mesh that a rank works on: the cells that it owns, and as ghosts all that share a vertex with them."""
+"""The mesh that a rank works on: the cells that it owns, and as ghosts all that share a vertex or overlap one."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parmfmfe.mesh.connections import Connections
+from parmfmfe.mesh.overlaps import Overlaps, find_overlaps, no_overlaps, owners_of
 from parmfmfe.mesh.partition import partition
+from parmfmfe.mesh.patches import Patches
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
 from parmfmfe.mesh.topology import FaceKind, Topology, find_topology
 from parmfmfe.parallel.communicator import Communicator
@@ -19,6 +21,7 @@ class Mesh:
 
     global_count: the cells of all ranks together.
     cell_data, rock, connections: slices of the file's arrays, as in `MeshSlice`; `cells.origin` gives a cell's row.
+    patches: those of the owned cells, or None if no rank has any. overlaps: the pairs of faces that they lead to.
     """
 
     comm: Communicator
@@ -29,7 +32,9 @@ class Mesh:
     halo: Halo
     cell_data: dict[str, np.ndarray]
     rock: dict[str, np.ndarray]
-    connections: Connections | None = None
+    connections: Connections | None
+    patches: Patches | None
+    overlaps: Overlaps
 
     @property
     def dimension(self) -> int:
@@ -52,8 +57,11 @@ def matching_pairs(ordered: np.ndarray, queries: np.ndarray) -> tuple[np.ndarray
     return i, np.arange(len(i)) + np.repeat(first - (np.cumsum(counts) - counts), counts)
 
 
-def _find_halo(comm: Communicator, vertices: np.ndarray, vertex_bound: int) -> Halo:
-    """Find who needs which owned cells. Each vertex has a home rank, which hears who touches it. Collective."""
+def _find_halo(comm: Communicator, vertices: np.ndarray, vertex_bound: int, wanted: np.ndarray) -> Halo:
+    """Find who needs which owned cells. Each vertex has a home rank, which hears who touches it. Collective.
+
+    wanted: (n, 2), further pairs of another rank and an owned cell that it needs.
+    """
     if comm.size == 1:
         return Halo(comm, np.empty(0, np.int64), np.zeros(2, np.int64), np.zeros(2, np.int64))
     touched = np.unique(vertices)
@@ -68,36 +76,63 @@ def _find_halo(comm: Communicator, vertices: np.ndarray, vertex_bound: int) -> H
     shared = shared[np.argsort(shared[:, 0])]
     corner, match = matching_pairs(shared[:, 0], vertices.ravel())
     count = max(len(vertices), 1)
-    ranks, cells = np.divmod(np.unique(shared[match, 1] * count + corner // vertices.shape[1]), count)
+    ranks, cells = np.divmod(
+        np.union1d(shared[match, 1] * count + corner // vertices.shape[1], wanted @ [count, 1]), count
+    )
     route = Route(comm, ranks)
     return Halo(comm, cells, route.sent_starts, route.received_starts)
 
 
+def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the position of each of the `wanted` numbers among distinct `numbers`, or -1."""
+    if not len(numbers) or not wanted.size:
+        return np.full(wanted.shape, -1)
+    order = np.argsort(numbers)
+    rows = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
+    return np.where(numbers[rows] == wanted, rows, -1)
+
+
 def distribute(comm: Communicator, mesh: MeshSlice) -> Mesh:
-    """Partition a mesh in slices, and add the ghosts. Collective."""
+    """Partition a mesh in slices, find its overlaps, and add the ghosts. Collective."""
     owned = partition(comm, mesh.cells)
-    halo = _find_halo(comm, owned.vertices, mesh.catalogue.vertex_bound)
+    patches, overlaps = mesh.patches, no_overlaps(mesh.catalogue.dimension)
+    owners = overlaps.cells
+    if patches is not None:
+        patches = patches.map(Route(comm, owners_of(comm, owned.number, patches.cell)).send)
+        overlaps, owners = find_overlaps(comm, patches)
+    pairs, sides = np.nonzero(owners != comm.rank)
+    wanted = np.stack([owners[pairs, sides], rows_of(owned.number, overlaps.cells[pairs, 1 - sides])], axis=1)
+    halo = _find_halo(comm, owned.vertices, mesh.catalogue.vertex_bound, wanted)
     cells = owned.map(halo.extend)
-    return Mesh(
-        comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, mesh.cell_data, mesh.rock, mesh.connections
-    )
+    overlaps = replace(overlaps, cells=rows_of(cells.number, overlaps.cells))
+    tables = mesh.cell_data, mesh.rock, mesh.connections, patches, overlaps
+    return Mesh(comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, *tables)
 
 
 def mesh_topology(mesh: Mesh) -> Topology:
     """Match up the local cells, and tell the kind of every face. A ghost's owner knows best. Collective."""
     topology = find_topology(mesh.cells.vertices)
-    kinds = topology.kinds[: mesh.owned]
-    kinds[(kinds == FaceKind.OUTER) & (mesh.cells.face_tags[: mesh.owned] == WALL)] = FaceKind.WALL
-    return replace(topology, kinds=mesh.halo.extend(kinds))
+    kinds, is_wall = topology.kinds, mesh.cells.face_tags == WALL
+    if mesh.patches is not None:
+        is_wall[rows_of(mesh.cells.number, mesh.patches.cell), mesh.patches.face] = True
+    kinds[(kinds == FaceKind.OUTER) & is_wall] = FaceKind.WALL
+    kinds[mesh.overlaps.cells, mesh.overlaps.faces] = FaceKind.OVERLAPPING
+    return replace(topology, kinds=mesh.halo.extend(kinds[: mesh.owned]), overlaps=mesh.overlaps)
 
 
 def in_slices(mesh: Mesh, cells: Cells) -> MeshSlice:
     """Return some of the owned `cells` to slices, renumbered without gaps in their old order. Collective."""
-    comm = mesh.comm
-    cells = cells.map(Route(comm, holder_of(comm.even_starts(mesh.global_count), cells.number)).send)
+    comm, patches = mesh.comm, mesh.patches
+    starts = comm.even_starts(mesh.global_count)
+    cells = cells.map(Route(comm, holder_of(starts, cells.number)).send)
     cells = cells.take(np.argsort(cells.number))
     number = comm.starts(len(cells))[comm.rank] + np.arange(len(cells))
-    return MeshSlice(mesh.catalogue, replace(cells, number=number), mesh.cell_data, mesh.rock, mesh.connections)
+    if patches is not None:
+        patches = patches.map(Route(comm, holder_of(starts, patches.cell)).send)
+        rows = rows_of(cells.number, patches.cell)
+        patches = replace(patches.take(rows >= 0), cell=number[rows[rows >= 0]])
+    cells = replace(cells, number=number)
+    return MeshSlice(mesh.catalogue, cells, mesh.cell_data, mesh.rock, mesh.connections, patches)
 
 
 def keep_cells(mesh: Mesh, topology: Topology, kept: np.ndarray) -> Mesh:

@@ -9,6 +9,7 @@ import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.connections import DISTANT, Connections
+from parmfmfe.mesh.patches import Contact, Patches
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, fetch_rows, holder_of
@@ -76,6 +77,10 @@ def write_native(comm: Communicator, path: Path, mesh: MeshSlice) -> None:
     }
     if mesh.connections is not None and comm.any(len(mesh.connections)):
         arrays |= {f"connections/{name}": rows for name, rows in vars(mesh.connections).items()}
+    if mesh.patches is not None and comm.any(len(mesh.patches)):
+        arrays |= {f"patches/{name}": rows for name, rows in vars(mesh.patches).items()}
+    if mesh.cells.root is not None and mesh.cells.extent is not None:
+        arrays |= {"cells/root": mesh.cells.root, "cells/extent": mesh.cells.extent}
     with staging(comm, path.parent) as stage, shared_file(comm, stage.path(path.name)) as file:
         file.set_attributes("/", {"format": FORMAT, "format_version": FORMAT_VERSION})
         for name, rows in arrays.items():
@@ -116,6 +121,16 @@ def _connections(reader: _SliceReader, origin_count: int) -> Connections:
     if (origins[:, 0] >= origins[:, 1]).any() or any((column < 0).any() for column in values):
         raise ValueError("connections has a pair whose lower cell is not first, or a negative value")
     return Connections(origins, kind, *values)
+
+
+def _patches(reader: _SliceReader, cell_count: int, dimension: int) -> Patches:
+    count = len(reader.file["patches/cell"])
+    bounds = {"cell": cell_count, "face": 2 * dimension, "surface": 2**62, "side": 2, "contact": len(Contact)}
+    columns = {name: reader.read(f"patches/{name}", np.int64, (count,), range(end)) for name, end in bounds.items()}
+    chart = reader.read("patches/chart", np.float64, (count, 2 ** (dimension - 1), dimension - 1))
+    if not np.isfinite(chart).all():
+        raise ValueError("patches/chart has coordinates that are not finite")
+    return Patches(**columns, chart=chart)
 
 
 def _catalogue(stored: dict[str, Any], label: str, vertex_bound: int) -> Catalogue:
@@ -159,10 +174,16 @@ def read_native(comm: Communicator, path: Path, label: str) -> MeshSlice:
         if "layer_permeability" in rock and (dimension != 3 or "permeability" not in rock):
             raise ValueError("rock/layer_permeability needs three dimensions and rock/permeability")
         connections = _connections(reader, origins) if "connections" in file else None
+        patches = _patches(reader, count, dimension) if "patches" in file else None
+        root = extent = None
+        if "root" in file["cells"]:
+            root = reader.read("cells/root", np.int64, (count,), range(2**62))
+            extent = reader.read("cells/extent", np.float64, (count, 2, dimension))
         checksums = {name: int(total) for name, total in file["checksums"].attrs.items()} if "checksums" in file else {}
     for name, rows in reader.slices.items():
         if name in checksums and _checksum(comm, rows) != checksums[name]:
             raise ParmfmfeError(f"{path}: the file is damaged ({name} has changed since it was written). {_REMEDY}")
     corners = fetch_rows(comm, points, vertices.ravel()).reshape(*vertices.shape, dimension)
     number = comm.even_starts(count)[comm.rank] + np.arange(len(vertices))
-    return MeshSlice(catalogue, Cells(number, vertices, corners, origin, tag, face_tags), cell_data, rock, connections)
+    cells = Cells(number, vertices, corners, origin, tag, face_tags, root, extent)
+    return MeshSlice(catalogue, cells, cell_data, rock, connections, patches)

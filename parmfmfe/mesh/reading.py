@@ -45,12 +45,12 @@ _SIGNATURE_BYTES = 65536
 def read_mesh(
     source: "Path | meshio.Mesh",
     unit: float | None = None,
-    seal_faults: bool = False,
+    faults: str | None = None,
     permeability_axes: str = "layers",
 ) -> WholeMesh:
     """Return a checked mesh of quadrilaterals or hexahedra.
 
-    unit: the length of the file's unit in metres. seal_faults and permeability_axes apply to Eclipse grids only.
+    unit: the length of the file's unit in metres. faults and permeability_axes: as in [mesh].
     """
     from parmfmfe.mesh.assemble import assemble_mesh
 
@@ -59,10 +59,10 @@ def read_mesh(
     if path and module == "eclipse":
         from parmfmfe.mesh.corner_point import read_eclipse
 
-        return read_eclipse(path, unit, seal_faults, permeability_axes)
+        return read_eclipse(path, unit, faults, permeability_axes)
     reader = getattr(import_module(f"parmfmfe.formats.meshes.{module}"), f"read_{module}")
     try:
-        return replace(assemble_mesh(reader(path or source), unit), unit=unit)
+        return replace(assemble_mesh(reader(path or source), unit, faults), unit=unit)
     except ParmfmfeError as error:
         cause = str(error).removeprefix(f"{path}: ").rstrip(".")
         raise ParmfmfeError(f"{path or 'The mesh'}: {cause}.") from None

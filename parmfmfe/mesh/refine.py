@@ -6,7 +6,7 @@ import numpy as np
 
 from parmfmfe.element.geometry import corner_points, positions
 from parmfmfe.element.quadrature import lattice
-from parmfmfe.mesh.slices import Cells, MeshSlice, spread_evenly
+from parmfmfe.mesh.slices import Cells, MeshSlice, child_extents, spread_evenly
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import number_globally
 
@@ -33,6 +33,7 @@ def refine(comm: Communicator, mesh: MeshSlice) -> MeshSlice:
 
     child_corners = (far[:, None] + far) @ 3 ** np.arange(dimension)
     on_parent_face = np.repeat(far, 2, axis=1) == np.tile([0, 1], dimension)
+    halves = np.stack([far, far + 1], axis=1) / 2
     children = Cells(
         number=(count * cells.number[:, None] + np.arange(count)).ravel(),
         vertices=vertices[:, child_corners].reshape(-1, count),
@@ -42,6 +43,14 @@ def refine(comm: Communicator, mesh: MeshSlice) -> MeshSlice:
         origin=np.repeat(cells.origin, count),
         tag=np.repeat(cells.tag, count),
         face_tags=(cells.face_tags[:, None] * on_parent_face).reshape(-1, 2 * dimension),
+        root=np.repeat(cells.number if cells.root is None else cells.root, count),
+        extent=child_extents(
+            None if cells.extent is None else cells.extent.repeat(count, axis=0), np.tile(halves, (len(cells), 1, 1))
+        ),
     )
     children = children.map(lambda rows: spread_evenly(comm, rows))
-    return replace(mesh, cells=children, catalogue=replace(mesh.catalogue, vertex_bound=bound))
+    patches = mesh.patches
+    if patches is not None:
+        rows, child = np.divmod(np.arange(count * len(patches)), count)
+        patches = patches.take(rows).of_children(count * patches.cell[rows] + child, halves[child])
+    return replace(mesh, cells=children, patches=patches, catalogue=replace(mesh.catalogue, vertex_bound=bound))

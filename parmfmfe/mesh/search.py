@@ -42,6 +42,15 @@ def points_in_boxes(
         yield boxes[inside], found[inside]
 
 
+def meeting_boxes(
+    lower: np.ndarray, upper: np.ndarray, other_lower: np.ndarray, other_upper: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield, in batches, every pair of one of the first closed boxes and one of the others that meet."""
+    # As points of twice the dimension, the other boxes make the tree a bounding volume hierarchy.
+    far = np.full(lower.shape, np.inf)
+    return points_in_boxes(np.hstack([other_lower, other_upper]), np.hstack([-far, lower]), np.hstack([upper, far]))
+
+
 def _node_starts(count: int, level: int) -> np.ndarray:
     return (np.arange(2**level + 1) * count) >> level
 

@@ -1,11 +1,12 @@
 """A mesh before partitioning: each rank holds a contiguous range of cells, a slice, with no ghosts or adjacency."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from parmfmfe.mesh.connections import Connections
+from parmfmfe.mesh.patches import Patches
 from parmfmfe.mesh.whole import WholeMesh
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, holder_of, number_distinct
@@ -23,6 +24,8 @@ class Cells:
     corners: (cells, 2^d, d), their coordinates.
     origin: (cells,), int64, the unrefined cell of the file or box, which is the row of a field.
     tag: (cells,), int32, and face_tags: (cells, 2d), int32. A tag stands for a set of names; 0 for none.
+    root: (cells,), int64, the number of the unrefined cell that it is part of. extent: (cells, 2, d), its lower and
+        upper corner in the reference cell of that one. Both are None if the mesh is unrefined.
     """
 
     number: np.ndarray
@@ -31,16 +34,24 @@ class Cells:
     origin: np.ndarray
     tag: np.ndarray
     face_tags: np.ndarray
+    root: np.ndarray | None = None
+    extent: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.number)
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Cells":
         """Apply a function that picks or moves rows to each array."""
-        return Cells(*(function(getattr(self, column.name)) for column in fields(self)))
+        columns = {column.name: getattr(self, column.name) for column in fields(self)}
+        return Cells(**{name: function(rows) for name, rows in columns.items() if rows is not None})
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
         return self.map(lambda column: column[rows])
+
+
+def child_extents(parents: np.ndarray | None, boxes: np.ndarray) -> np.ndarray:
+    """Return `Cells.extent` of children, from their parents' and from their boxes in those parents: (n, 2, d) each."""
+    return boxes if parents is None else parents[:, :1] + boxes * np.diff(parents, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +82,7 @@ class MeshSlice:
 
     cell_data: name -> this rank's consecutive rows of an (origin_count, components) float64 array.
     rock: the same for those of `WholeMesh`'s permeability, layer_permeability and porosity that the file has.
-    connections: this rank's rows of the table, if the mesh has one.
+    connections, patches: this rank's rows of each table, if the mesh has one.
     """
 
     catalogue: Catalogue
@@ -79,6 +90,7 @@ class MeshSlice:
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     rock: dict[str, np.ndarray] = field(default_factory=dict)
     connections: Connections | None = None
+    patches: Patches | None = None
 
 
 def _tag_groups(groups: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, dict[str, tuple[int, ...]]]:
@@ -111,7 +123,7 @@ def slice_whole(mesh: WholeMesh, label: str) -> MeshSlice:
     vertices, origin = mesh.cells.astype(np.int64), mesh.origin.astype(np.int64)
     cells = Cells(np.arange(count), vertices, mesh.points[vertices], origin, tag, face_tags.reshape(count, faces))
     cell_data = {name: np.asarray(values, float).reshape(len(values), -1) for name, values in mesh.cell_data.items()}
-    return MeshSlice(catalogue, cells, cell_data, rock, mesh.connections)
+    return MeshSlice(catalogue, cells, cell_data, rock, mesh.connections, mesh.patches)
 
 
 def share_from_first(comm: Communicator, mesh: MeshSlice | None) -> MeshSlice:
@@ -121,7 +133,8 @@ def share_from_first(comm: Communicator, mesh: MeshSlice | None) -> MeshSlice:
         cell_data = {name: function(rows) for name, rows in piece.cell_data.items()}
         rock = {name: function(rows) for name, rows in piece.rock.items()}
         connections = None if piece.connections is None else piece.connections.map(function)
-        return replace(piece, cells=piece.cells.map(function), cell_data=cell_data, rock=rock, connections=connections)
+        patches = None if piece.patches is None else piece.patches.map(function)
+        return MeshSlice(piece.catalogue, piece.cells.map(function), cell_data, rock, connections, patches)
 
     empty = comm.broadcast(None if mesh is None else map_arrays(mesh, lambda rows: rows[:0]))
     assert empty is not None

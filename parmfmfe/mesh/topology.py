@@ -9,6 +9,7 @@ import numpy as np
 from parmfmfe.element.geometry import corner_points, face_corners
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.mesh.matching import Entities, match_faces, number_entity_nodes, number_vertices
+from parmfmfe.mesh.overlaps import Overlaps, no_overlaps
 
 
 class FaceKind(IntEnum):
@@ -28,11 +29,13 @@ class Topology:
     kinds: (cells, 2d), int8, the `FaceKind` of each face.
     neighbours: (cells, 2d), the other side of each shared face as 2d * cell + face. It is -1 at every other face,
         and at those faces of ghosts whose other side is not on this rank.
+    overlaps: those that carry flow.
     """
 
     vertices: np.ndarray
     kinds: np.ndarray
     neighbours: np.ndarray
+    overlaps: Overlaps
 
     def is_shared(self, cells: np.ndarray | slice) -> np.ndarray:
         """Mark the shared faces of some cells, (cells, 2d)."""
@@ -54,7 +57,7 @@ def find_topology(global_vertices: np.ndarray) -> Topology:
     vertices = number_vertices(global_vertices)
     neighbours = match_faces(vertices, face_corners(vertices.shape[1].bit_length() - 1))
     kinds = np.where(neighbours < 0, np.int8(FaceKind.OUTER), np.int8(FaceKind.SHARED))
-    return Topology(vertices, kinds, neighbours)
+    return Topology(vertices, kinds, neighbours, no_overlaps(kinds.shape[1] // 2))
 
 
 def _oriented_steps(ends: np.ndarray, inner: int) -> np.ndarray:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parmfmfe.mesh.connections import Connections
+from parmfmfe.mesh.patches import Patches
 
 
 @dataclass(frozen=True, eq=False)
 class WholeMesh:
-    """A conforming mesh with its names and data. Cells may have any rotation and either handedness.
+    """A mesh with its names and data. Cells may have any rotation and either handedness.
 
     Corners run x fastest: corner c is at the far end of reference axis a when bit a of c is set.
     Face 2a + s is the side s (0 near, 1 far) of axis a.
@@ -27,6 +28,7 @@ class WholeMesh:
         the layers. `permeability` is then its value at the cell's centre.
     porosity: (cells,), where the file brings its own.
     connections: what the file says of the flow between pairs of cells, if anything.
+    patches: the faces that touch others without matching them, if any do.
     grid_shape: cells along i, j, k, for a logically rectangular grid.
     unit: the metres in the file's unit of length, if the file or the case stated it.
     notes: what was done to the file's mesh. warnings: what was not honoured, and may change the answer.
@@ -44,6 +46,7 @@ class WholeMesh:
     layer_permeability: np.ndarray | None = None
     porosity: np.ndarray | None = None
     connections: Connections | None = None
+    patches: Patches | None = None
     grid_shape: tuple[int, ...] | None = None
     unit: float | None = None
     notes: tuple[str, ...] = ()

@@ -64,7 +64,9 @@ def bind_conditions(
                 )
         taken[members] = number
         conditions.append(Condition(members, *(None if field is None else fields.bind(field) for field in data)))
-    return [*conditions, Condition(np.flatnonzero(taken < 0), pressure=elsewhere)]
+    free = np.flatnonzero(taken < 0)
+    is_sealed = np.isin(free, outer.sealed)
+    return [*conditions, Condition(free[is_sealed]), Condition(free[~is_sealed], pressure=elsewhere)]
 
 
 @dataclass(frozen=True, eq=False)

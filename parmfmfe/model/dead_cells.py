@@ -6,6 +6,7 @@ from parmfmfe.case.model import Case, Formula
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh, keep_cells
 from parmfmfe.mesh.topology import Topology
+from parmfmfe.model.inner_faces import find_inner_faces
 from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
@@ -28,7 +29,8 @@ def _warn_of_lost_conditions(
     rock: Rock, topology: Topology, case: Case, is_dead: np.ndarray, progress: Progress
 ) -> None:
     comm = rock.mesh.comm
-    outer = find_outer_faces(rock.fields, topology, case.boundaries)
+    inner = find_inner_faces(rock.fields, topology, case)
+    outer = find_outer_faces(rock.fields, inner.topology, case.boundaries, inner=inner)
     for boundary in case.boundaries:
         is_lost = is_dead[outer.cells[outer.named[boundary.name]]]
         is_zero = isinstance(boundary.flux, Formula) and boundary.flux.expression.constant == 0

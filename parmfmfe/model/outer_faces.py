@@ -10,13 +10,12 @@ from parmfmfe.element.geometry import face_corners
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.periodic import IN_PLANE
 from parmfmfe.mesh.topology import FaceKind, Topology
 from parmfmfe.model.fields import Fields
+from parmfmfe.model.inner_faces import InnerFaces
 from parmfmfe.model.regions import find_name
 from parmfmfe.text import suggest
-
-# A face lies in a side of the bounding box when its corners are this share of its cell's extent from it, or less.
-IN_PLANE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +24,13 @@ class OuterFaces:
 
     cells, faces: (n,), a local cell and which of its faces.
     named: name -> positions in those two arrays, for every name of the mesh and of the case.
+    sealed: the positions of the walls that the case or a multiplier has made.
     """
 
     cells: np.ndarray
     faces: np.ndarray
     named: dict[str, np.ndarray]
-    warnings: tuple[str, ...]
+    sealed: np.ndarray
 
     def outflows(self, element: Element, velocity: np.ndarray) -> np.ndarray:
         """Return the flow out through the faces of owned cells, which come first. velocity: (owned, d, nodes)."""
@@ -64,9 +64,16 @@ def _test_centres(fields: Fields, boundary: Boundary, cells: np.ndarray, faces: 
 
 
 def find_outer_faces(
-    fields: Fields, topology: Topology, boundaries: tuple[Boundary, ...], allow_empty: bool = False
+    fields: Fields,
+    topology: Topology,
+    boundaries: tuple[Boundary, ...],
+    allow_empty: bool = False,
+    inner: InnerFaces | None = None,
 ) -> OuterFaces:
-    """List the outer faces and resolve every name. A `where` narrows a name that the mesh has too. Collective."""
+    """List the outer faces and resolve every name. A `where` narrows a name that the mesh has too. Collective.
+
+    inner: if the case may have made walls of inner faces, the record that `topology` comes from.
+    """
     mesh = fields.mesh
     groups = mesh.catalogue.boundaries
     is_outer = (topology.kinds == FaceKind.OUTER) | (topology.kinds == FaceKind.WALL)
@@ -74,14 +81,12 @@ def find_outer_faces(
     tags, is_outside = mesh.cells.face_tags[cells, faces], topology.kinds[cells, faces] == FaceKind.OUTER
     named = {name: np.flatnonzero(np.isin(tags, members)) for name, members in groups.items()}
     sides = SIDES[: 2 * mesh.dimension]
-    warnings = []
     for boundary in boundaries:
         name = find_name(boundary.name, groups) or find_name(boundary.name, sides)
-        if name in groups:
+        if boundary.line is not None:
+            selected = np.zeros(len(cells), bool)
+        elif name in groups:
             selected = np.isin(tags, groups[name])
-            in_group = np.isin(mesh.cells.face_tags[: mesh.owned], groups[name])
-            if mesh.comm.any((in_group & ~is_outer[: mesh.owned]).any()):
-                warnings.append(f'Boundary "{name}" has faces inside the mesh. Its condition holds on outer ones only.')
         elif name is not None:
             selected = in_bounding_plane(mesh, cells, faces, sides.index(name)) & is_outside
         elif boundary.where is not None:
@@ -94,11 +99,20 @@ def find_outer_faces(
             )
         if boundary.where is not None:
             selected &= _test_centres(fields, boundary, cells, faces)
+        if inner is not None and boundary.name in inner.named:
+            selected |= inner.named[boundary.name][cells, faces]
         if not allow_empty and not mesh.comm.any(selected.any()):
+            if boundary.line is not None or (name in groups and boundary.where is None):
+                raise ParmfmfeError(
+                    f"{boundary.place}: the boundary holds no face. Faces between cells need a condition, and a `line` "
+                    "must pass between their centres, in metres. `parmfmfe check` shows the mesh's extent and names."
+                )
             raise ParmfmfeError(
                 f"{boundary.place}: the boundary holds no outer face. A `where` is "
                 "tested at the centres of outer faces, in metres, and a side such as xmin needs faces that lie in "
                 "it. `parmfmfe check` shows the mesh's extent and names."
             )
         named[boundary.name] = np.flatnonzero(selected)
-    return OuterFaces(cells, faces, named, tuple(warnings))
+    return OuterFaces(
+        cells, faces, named, np.flatnonzero([] if inner is None or inner.closed is None else inner.closed[cells, faces])
+    )

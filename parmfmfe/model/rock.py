@@ -14,6 +14,7 @@ from parmfmfe.formulas.expression import number
 from parmfmfe.limits import BARRIER_SHARE
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.measures import mass_integrand
+from parmfmfe.model.easing import find_easing
 from parmfmfe.model.fields import Fields, Piece, Piecewise
 from parmfmfe.model.regions import Regions
 from parmfmfe.model.two_point import half_transmissibilities, node_resistances
@@ -42,6 +43,7 @@ class Rock:
     largest: (local cells,), the largest diagonal entry of the permeability at the centre. 0 means no flow.
     follows_layers: (local cells,), where the mesh file's own permeability holds and its axes turn with the grid.
         `permeability` has its value at the centre of the file's cell there.
+    easing: what multipliers over 1 do to `resistance`, if there are any.
     porosity, storage: their choice is -1 in cells for which the case gives none.
     """
 
@@ -61,6 +63,7 @@ class Rock:
         self._along_layers = own.get("layer_permeability") if case.medium.permeability is None else None
         self.follows_layers = (self.permeability.choice == 0) & (self._along_layers is not None)
         self.is_two_point = case.scheme == "two-point"
+        self.easing = find_easing(fields, case)
         self.no_source = Piece((number(0),), case.label)
         self.source = regions.piecewise("source", fields.bind, self.no_source)
         self.porosity = regions.piecewise("porosity", fields.bind, own.get("porosity"))
@@ -194,9 +197,11 @@ class Rock:
         Going through the Cholesky factor keeps it positive definite at any anisotropy. It may be read-only.
         """
         if self.is_two_point:
-            return node_resistances(self.half_resistances(cells), reference)
-        factors = self.mobility_factor(cells, reference)
-        return mass_integrand(self.mesh.cells.corners[cells], reference, factors, self.thickness)
+            result = node_resistances(self.half_resistances(cells), reference)
+        else:
+            factors = self.mobility_factor(cells, reference)
+            result = mass_integrand(self.mesh.cells.corners[cells], reference, factors, self.thickness)
+        return result if self.easing is None else self.easing.apply(cells, reference, result)
 
 
 def _thickness(mesh: Mesh, case: Case) -> float:

@@ -194,11 +194,16 @@ class FlowSolver:
 
     def _first_guess(self, forcing: Forcing, start: np.ndarray | None) -> Flow:
         pressure = np.zeros(forcing.source.shape) if start is None else start.copy()
-        velocity = self.system.operator.velocity(pressure, forcing.load)
+        numbering, traces = self.problem.numbering, self.problem.traces
+        vector = np.zeros(numbering.size)
+        numbering.pressures(vector)[:] = pressure
+        if traces is not None:
+            numbering.own(vector, "traces")[:] = traces.nearest_values(pressure)
+        velocity = self.system.velocity(vector, forcing.load)
         owned = forcing.prescribed.cells < len(pressure)
         velocity[forcing.prescribed.cells[owned]] += forcing.prescribed.values[owned]
         coupled = {
-            name: coupling.flows(pressure, np.zeros(coupling.unknown_count), forcing.controls[name])
+            name: coupling.flows(pressure, numbering.own(vector, name), forcing.controls[name])
             for name, coupling in self.problem.couplings.items()
         }
         stored = np.zeros(pressure.shape)
@@ -208,7 +213,7 @@ class FlowSolver:
         numbering = self.problem.numbering
         pressure = numbering.pressures(change)
         flow.pressure += pressure
-        self.system.operator.velocity(pressure, onto=flow.velocity)
+        self.system.velocity(change, onto=flow.velocity)
         for name, coupling in self.problem.couplings.items():
             flow.coupled[name] += coupling.flows(pressure, numbering.own(change, name), None)
         if self.capacity is not None:
@@ -219,6 +224,9 @@ class FlowSolver:
         residual = residual_of(self.problem, flow)
         flow.total, net = through_flow(self.problem, self.system.conductances.along_axes, flow)
         imbalances = self.problem.numbering.pressures(residual).sum(axis=1)
+        if (traces := self.problem.traces) is not None:  # What a face gives must reach its overlaps too.
+            at_faces = self.problem.numbering.own(residual, "traces").reshape(-1, traces.each).sum(axis=1)
+            imbalances = np.concatenate([imbalances, at_faces])
         worst = self.comm.max(float(np.abs(imbalances).max(initial=0.0)))
         if self.capacity is not None:  # The steps' imbalances add up in time, so each is held to the cells' standard.
             worst = max(worst, abs(net))

@@ -17,6 +17,9 @@ from parmfmfe.mesh.box import make_box
 from parmfmfe.mesh.distributed import Mesh, describe_point, distribute
 from parmfmfe.mesh.measures import MEASURE_KERNELS, distortions
 from parmfmfe.mesh.native import is_native, read_native
+from parmfmfe.mesh.overlaps import find_overlaps
+from parmfmfe.mesh.patches import Contact, Patches
+from parmfmfe.mesh.periodic import periodic_patches, side_faces
 from parmfmfe.mesh.refine import refine
 from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
 from parmfmfe.model.fields import AXES
@@ -43,29 +46,57 @@ def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progres
             )
         mesh = make_box(comm, axes, "the box")
     elif isinstance(source, MeshSlice):
-        mesh = source
+        mesh = _with_faults(comm, source, settings)
     else:
         progress.status("reading the mesh")
         mesh = _read(comm, settings)
     progress.note(*mesh.catalogue.notes)
     progress.warn(*mesh.catalogue.warnings)
-    return mesh if settings.map is None else _mapped(comm, mesh, settings)
+    mesh = mesh if settings.map is None else _mapped(comm, mesh, settings)
+    return _made_periodic(comm, mesh, settings) if settings.periodic else mesh
 
 
 def _read(comm: Communicator, settings: MeshSettings) -> MeshSlice:
     source = settings.source
     label = source.name if isinstance(source, Path) else "the mesh"
     if isinstance(source, Path) and comm.broadcast(comm.rank == 0 and is_native(source)):
-        return _in_metres(read_native(comm, source, label), settings)
+        return _with_faults(comm, _in_metres(read_native(comm, source, label), settings), settings)
     whole = None
     with comm.together():
         if comm.rank == 0:
             from parmfmfe.mesh.reading import read_mesh
 
-            whole = slice_whole(
-                read_mesh(source, settings.unit, settings.seal_faults, settings.permeability_axes), label
-            )
+            whole = slice_whole(read_mesh(source, settings.unit, settings.faults, settings.permeability_axes), label)
     return share_from_first(comm, whole)
+
+
+def _with_faults(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:
+    """Apply the case's `faults` to a mesh that knows its faults already. By default they stay open or sealed."""
+    if mesh.patches is None or settings.faults is None:
+        return mesh
+    if settings.faults != "refused":
+        contact = Contact.FAULT if settings.faults == "open" else Contact.SEALED
+        return replace(mesh, patches=mesh.patches.with_faults(contact))
+    if comm.any((mesh.patches.contact == Contact.FAULT).any()):
+        raise ParmfmfeError(
+            f'{settings.place}: {mesh.catalogue.label} has faces that do not match. Make `faults` "open" or "sealed".'
+        )
+    return mesh
+
+
+def _made_periodic(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:
+    tables = [mesh.patches]
+    for axis in settings.periodic:
+        name = AXES[axis]
+        if axis >= mesh.catalogue.dimension:
+            raise ParmfmfeError(f'{settings.place}: the mesh is 2D, so it cannot be periodic in "z". Remove that.')
+        tables.append(patches := periodic_patches(comm, mesh.cells, side_faces(comm, mesh, axis), axis))
+        if not comm.any(len(find_overlaps(comm, patches)[0])):
+            raise ParmfmfeError(
+                f'{settings.place}: the mesh cannot be periodic in "{name}", since no face of its side {name}min lies '
+                f"opposite one of {name}max. Give it two plane sides that face each other."
+            )
+    return replace(mesh, patches=Patches.join(tables, comm))
 
 
 def _in_metres(mesh: MeshSlice, settings: MeshSettings) -> MeshSlice:

@@ -72,7 +72,7 @@ def build_problem(grid: Grid, case: Case, progress: Progress) -> Problem:
     problem = bind_problem(case, grid, rock, allow_empty=has_dead_cells)
     progress.note(*rock.notes, *(note for coupling in problem.couplings.values() for note in coupling.notes))
     progress.note(*rock.fields.notes)
-    progress.warn(*case.warnings, *rock.fields.warnings, *problem.outer.warnings)
+    progress.warn(*case.warnings, *rock.fields.warnings)
     if problem.parts.count > 1:
         progress.note(f"The domain is in {problem.parts.count:,} disconnected parts.")
     if case.time is None and case.exact is None and not problem.levels.is_anchored.all():

@@ -74,7 +74,7 @@ def test_a_fault_is_refused_or_sealed(tmp_path, throw):
     text = corner_point([0, 1, 2], [[0], [1]], depths)
     with pytest.raises(ParmfmfeError, match=r"4 faces on faults.* I\+ of cell i=1, j=1, k=1 at \(1, 0.5, -0.5\)"):
         read_deck(tmp_path, text)
-    mesh = read_deck(tmp_path, text, seal_faults=True)
+    mesh = read_deck(tmp_path, text, faults="sealed")
     assert mesh.walls.tolist() == [[0, 1], [1, 0], [2, 1], [3, 0]]
     assert not set(mesh.cells[::2].ravel()) & set(mesh.cells[1::2].ravel())
 
@@ -83,7 +83,7 @@ def test_a_fault_is_found_where_it_sets_different_layers_against_each_other(tmp_
     depths = level_layers(2, 2)
     depths[..., 2:] -= 0.5
     text = corner_point([0, 1, 2], [[0], [1]], depths) + "ACTNUM\n1 0 0 1 /\n"
-    assert read_deck(tmp_path, text, seal_faults=True).walls.tolist() == [[0, 1], [1, 0]]
+    assert read_deck(tmp_path, text, faults="sealed").walls.tolist() == [[0, 1], [1, 0]]
 
 
 def test_rounding_in_the_last_digit_is_no_fault(tmp_path):
@@ -166,7 +166,7 @@ def test_a_step_in_tops_is_a_fault(tmp_path):
     text = blocks(1000 + 3 * X + 20 * (X > 0))
     with pytest.raises(ParmfmfeError, match=r"face I\+ of cell i=6, j=1, k=1"):
         read_deck(tmp_path, text)
-    assert len(read_deck(tmp_path, text, seal_faults=True).walls) == 2 * 9 * 2
+    assert len(read_deck(tmp_path, text, faults="sealed").walls) == 2 * 9 * 2
 
 
 def test_sizes_may_be_vectors_or_stop_after_the_first_layer(tmp_path):

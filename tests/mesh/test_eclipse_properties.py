@@ -92,7 +92,7 @@ def test_any_pinched_and_faulted_grid_keeps_its_volume(folder, seed):
     active = random.random((4, 3, 4)) < 0.8
     active[0, 0, 0] = True
     text = corner_point(np.arange(5), np.arange(4)[:, None], depths) + keyword("ACTNUM", active.astype(int))
-    mesh = read_deck(folder, text, seal_faults=True)
+    mesh = read_deck(folder, text, faults="sealed")
     heights = (depths[1::2] - depths[::2]).reshape(4, 3, 2, 4, 2).mean(axis=(2, 4))
     assert volume(mesh) == pytest.approx(heights[active].sum(), rel=1e-4)
     assert set(mesh.origin) == set(np.flatnonzero(active & (heights > 0)))
@@ -107,11 +107,11 @@ def test_a_damaged_deck_is_read_or_refused(folder, text, data):
         end = start + data.draw(st.sampled_from([0, 1, 3, 10, len(text)]))
         text = text[:start] + data.draw(st.sampled_from(DAMAGE)) + text[end:]
     with contextlib.suppress(ParmfmfeError):
-        mesh = read_deck(folder, text, seal_faults=True)
+        mesh = read_deck(folder, text, faults="sealed")
         assert 0 < volume(mesh) < np.inf
         assert mesh.permeability is None or np.isfinite(mesh.permeability).all()
 
 
 @pytest.mark.parametrize("text", SOUND, ids=["boxes", "blocks", "corners"])
 def test_the_decks_to_be_damaged_are_sound(folder, text):
-    assert read_deck(folder, text, seal_faults=True).permeability is not None
+    assert read_deck(folder, text, faults="sealed").permeability is not None

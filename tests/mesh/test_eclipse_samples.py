@@ -16,7 +16,7 @@ from tests.support.shared import shared_path
 @pytest.mark.parametrize("sample", catalogue(), ids=lambda sample: sample.name)
 def test_sample_matches_its_catalogue_entry(sample):
     path = shared_path(sample.path)
-    mesh = read_mesh(path, seal_faults=sample.faulted)
+    mesh = read_mesh(path, faults="sealed" if sample.faulted else "refused")
     flat = re.search(r"(\d+) active cells of zero thickness", sample.notes)
 
     assert volume(mesh) == pytest.approx(sample.volume, rel=1e-6, abs=0)

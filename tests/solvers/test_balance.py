@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from tests.support.cases import LEFT_TO_RIGHT, as_meshio, rough_grid, summary
 
 import parmfmfe
+from tests.support.cases import LEFT_TO_RIGHT, as_meshio, rough_grid, summary
 
 
 def pond(conductivity, where="x > 50 and 10 < y < 20"):

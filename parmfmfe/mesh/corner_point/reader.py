@@ -1,4 +1,4 @@
-"""Build the conforming mesh of an Eclipse grid, with its rock."""
+"""Build the mesh of an Eclipse grid, with its rock."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from parmfmfe.mesh.corner_point import rock
 from parmfmfe.mesh.corner_point.blocks import block_centred_grid
 from parmfmfe.mesh.corner_point.columns import Columns, stack_columns
 from parmfmfe.mesh.corner_point.dents import straighten_dents
+from parmfmfe.mesh.corner_point.faults import fault_patches
 from parmfmfe.mesh.corner_point.frame import Frame, deck_frame
 from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, PillarGrid, corner_point_grid
 from parmfmfe.mesh.corner_point.names import name_boundaries, name_regions
 from parmfmfe.mesh.corner_point.vertices import number_cells, number_vertices, pad_pinch_outs, unmatched_faces
+from parmfmfe.mesh.patches import Contact, Patches
 from parmfmfe.mesh.whole import WholeMesh
 
 # The least thickness of a cell, as a share of the median one.
@@ -54,13 +56,13 @@ class _Cells:
 def read_eclipse(
     path: Path,
     unit: float | None = None,
-    seal_faults: bool = False,
+    faults: str | None = None,
     permeability_axes: str = "layers",
 ) -> WholeMesh:
-    """Read a GRDECL file or a whole deck as a conforming mesh in metres, with z = -depth and no tangled cell.
+    """Read a GRDECL file or a whole deck as a mesh in metres, with z = -depth and no tangled cell.
 
     unit: metres per file unit, for a grid that states none.
-    seal_faults: make walls of faces that do not match, rather than refuse them.
+    faults: whether faces that do not match are "open", as they are by default, "sealed" or "refused".
     permeability_axes: "layers" turns PERMX, PERMY and PERMZ with the grid; "global" lays them along x, y and z.
 
     A cell's reference axes are i, j and k. A cell that is all padding has the `origin` and the rock of the cell above
@@ -81,7 +83,7 @@ def read_eclipse(
     del grid
     _mend_or_refuse_tangled(cells, remarks)
     walls = unmatched_faces(columns, number, cells.vertices)
-    _account_for_walls(cells, walls, seal_faults, remarks)
+    patches = _account_for_faults(cells, walls, faults, remarks)
 
     used = np.zeros(deck.shape, dtype=bool)
     used.flat[columns.index[columns.solid]] = True
@@ -102,6 +104,7 @@ def read_eclipse(
         regions=name_regions(deck.arrays, used, origin, remarks),
         cell_data={name: values.ravel() for name, values in deck.arrays.items()},
         walls=walls,
+        patches=patches,
         permeability=permeability,
         layer_permeability=principal[origin] if principal is not None and permeability_axes == "layers" else None,
         porosity=None if porosity is None else porosity[origin],
@@ -192,16 +195,28 @@ def _mend_or_refuse_tangled(cells: _Cells, remarks: Remarks) -> None:
         )
 
 
-def _account_for_walls(cells: _Cells, walls: np.ndarray, sealed: bool, remarks: Remarks) -> None:
+def _account_for_faults(cells: _Cells, walls: np.ndarray, faults: str | None, remarks: Remarks) -> Patches | None:
+    """Open, seal or refuse the faces that do not match, (n, 2), and say so."""
     if not len(walls):
-        return
+        return None
     between_layers = np.count_nonzero(walls[:, 1] >= 4)
     causes = {"on faults": len(walls) - between_layers, "at gaps or overlaps between layers": between_layers}
     summary = " and ".join(f"{counted(count, 'face')} {cause}" for cause, count in causes.items() if count)
-    if not sealed:
+    if faults == "refused":
         places = "; ".join(cells.describe(cell, face) for cell, face in walls[:_PLACES_SHOWN])
         raise remarks.error(
             f"the grid has faces that do not match their neighbours: {summary}, starting with {places}. "
-            'Flow across them is not supported. To make them walls, put faults = "sealed" in [mesh]'
+            'In [mesh], put faults = "open" to let fluid cross them, or "sealed" to make them walls'
         )
-    remarks.notes.append(f"Faces that do not match were sealed: {summary}.")
+    patches = fault_patches(cells.points[:, 2], cells.vertices, cells.pillar, walls)
+    if faults == "sealed":
+        remarks.notes.append(f"Faces that do not match were sealed: {summary}.")
+        return None if patches is None else patches.with_faults(Contact.SEALED)
+    if patches is not None:
+        remarks.notes.append(f"Fluid crosses faults where their {len(patches):,} faces overlap.")
+    if between_layers:
+        remarks.warnings.append(
+            f"Gaps or overlaps between layers make walls of {counted(between_layers, 'face')}, starting with "
+            f"{cells.describe(*walls[walls[:, 1] >= 4][0])}. Mend ZCORN if the layers are meant to touch."
+        )
+    return patches
