@@ -25,10 +25,15 @@ def make_inverse(comm: Communicator, make_rows: Callable[[], SparseRows], method
     return petsc.PetscInverse(petsc.sparse_matrix(comm, make_rows()), method, is_even)
 
 
-def make_krylov(comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner) -> Krylov:
-    """Set up CG for an operator. starts: (ranks + 1,), each rank's first unknown. Collective."""
-    if backend() == "embedded":
-        from parmfmfe.solvers.embedded import EmbeddedKrylov
+def make_krylov(
+    comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner, symmetric: bool = True
+) -> Krylov:
+    """Set up CG, or GMRES if the operator is not `symmetric`. Collective.
 
-        return EmbeddedKrylov(apply, preconditioner)
-    return petsc.PetscKrylov(comm, starts, apply, preconditioner)
+    starts: (ranks + 1,), each rank's first unknown.
+    """
+    if backend() == "embedded":
+        from parmfmfe.solvers.embedded import EmbeddedCG, EmbeddedGMRES
+
+        return (EmbeddedCG if symmetric else EmbeddedGMRES)(apply, preconditioner)
+    return petsc.PetscKrylov(comm, starts, apply, preconditioner, symmetric)

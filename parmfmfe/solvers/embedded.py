@@ -1,4 +1,4 @@
-"""CG in SciPy with PyAMG's Ruge-Stuben multigrid, for one process without PETSc."""
+"""CG with PyAMG's Ruge-Stuben multigrid, for one process without PETSc."""
 
 from itertools import count
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyamg
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from parmfmfe.discretisation.assembled import SparseRows
-from parmfmfe.solvers.linear import Apply, Monitor, Preconditioner
+from parmfmfe.solvers.linear import RESTART, Apply, Monitor, Preconditioner
 
 _COARSEST = 100  # unknowns
 
@@ -54,29 +54,60 @@ class EmbeddedInverse:
         self._levels = []
 
 
-def _as_operator(apply: Apply, size: int) -> LinearOperator:
-    def multiply(vector: np.ndarray) -> np.ndarray:
-        result = np.empty(size)
-        apply(np.ascontiguousarray(vector), result)
-        return result
-
-    return LinearOperator((size, size), multiply, dtype=float)
-
-
-class EmbeddedKrylov:
-    """A `Krylov`."""
+class EmbeddedCG:
+    """A `Krylov`. SciPy's CG neither tells its residual nor can be stopped."""
 
     def __init__(self, apply: Apply, preconditioner: Preconditioner) -> None:
         self._applies = [apply, preconditioner.apply]
         self.options = {"ksp_type": "cg"}
 
     def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
-        matrix, inverse = (_as_operator(apply, len(right)) for apply in self._applies)
-        steps = count(1)
-        solution, _ = cg(
-            matrix, right, rtol=reduction, maxiter=limit, M=inverse, callback=lambda _: monitor(next(steps), None)
-        )
-        return solution, next(steps) - 1
+        multiply, precondition = self._applies
+        residual, (solution, direction, image) = right.copy(), np.zeros((3, len(right)))
+        target, energy = reduction * np.linalg.norm(right), 1.0
+        for iteration in range(1, limit + 1):
+            precondition(residual, image)
+            energy, before = residual @ image, energy
+            direction *= energy / before
+            direction += image
+            multiply(direction, image)
+            if not (energy > 0 and (curvature := direction @ image) > 0):
+                return solution, iteration
+            solution += energy / curvature * direction
+            residual -= energy / curvature * image
+            norm = float(np.linalg.norm(residual))
+            if not monitor(iteration, norm) or norm <= target:
+                return solution, iteration
+        return solution, limit
 
     def close(self) -> None:
         self._applies = []
+
+
+class EmbeddedGMRES(EmbeddedCG):
+    """A `Krylov`, preconditioned on the right so that it measures the true residual."""
+
+    def __init__(self, apply: Apply, preconditioner: Preconditioner) -> None:
+        super().__init__(apply, preconditioner)
+        self.options = {"ksp_type": "gmres"}
+
+    def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
+        (multiply, precondition), solution, steps = self._applies, np.empty(len(right)), count(1)
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            result = np.empty(len(vector))
+            precondition(np.ascontiguousarray(vector), solution)
+            multiply(solution, result)
+            return result
+
+        found, _ = gmres(
+            LinearOperator((len(right),) * 2, product, dtype=float),
+            right,
+            rtol=reduction,
+            restart=min(RESTART, limit),
+            maxiter=-(-limit // RESTART),
+            callback=lambda norm: monitor(next(steps), norm),
+            callback_type="pr_norm",
+        )
+        precondition(found, solution)
+        return solution, next(steps) - 1

@@ -22,7 +22,8 @@ from parmfmfe.solvers import petsc
 from parmfmfe.solvers.backends import make_krylov
 from parmfmfe.solvers.closed import ClosedParts
 from parmfmfe.solvers.linear import Krylov, Preconditioner
-from parmfmfe.solvers.preconditioners.choice import make_preconditioner
+from parmfmfe.solvers.pace import Pace
+from parmfmfe.solvers.preconditioners.choice import STRONGER, make_preconditioner
 from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
 from parmfmfe.solvers.preconditioners.survey import take_survey
 
@@ -41,6 +42,8 @@ NO_FLOW = 1e-28
 DEEPEST_REDUCTION = 1e-12
 # The preconditioner is built again once the storage term has changed by this factor.
 REBUILD_FACTOR = 8.0
+# While there is a stronger preconditioner to go on to, one may take this share of the iterations that are left.
+PATIENCE = 0.5
 
 
 def _limit(option: str, default: float, beyond: float) -> float:
@@ -71,7 +74,9 @@ class FlowSolver:
         self.capacity: np.ndarray | None = None
         self._diagonal: np.ndarray | None = None
         self._built: tuple[Krylov, Preconditioner] | None = None
-        self._built_for = 0.0
+        self._built_for, self._strength = 0.0, 0
+        is_users = backend() == "petsc" and petsc.given_option("pc_type") is not None
+        self._untried = [] if is_users else list(range(1, len(STRONGER) + 1))
         self.assemble(problem)
 
     @property
@@ -112,32 +117,82 @@ class FlowSolver:
         if self._diagonal is not None:
             result[: self._diagonal.size] += self._diagonal * vector[: self._diagonal.size]
 
+    def _added_diagonal(self, rate: float) -> np.ndarray:
+        return self.closed.pins if self.capacity is None else self.closed.pins + rate * self.capacity
+
     def _prepare(self, rate: float) -> tuple[Krylov, Preconditioner]:
-        diagonal = self.closed.pins if self.capacity is None else self.closed.pins + rate * self.capacity
+        diagonal = self._added_diagonal(rate)
         self._diagonal = diagonal.ravel() if self.closed.exist or self.capacity is not None else None
         if self._built is None or not rate / REBUILD_FACTOR <= self._built_for <= rate * REBUILD_FACTOR:
-            self.free_preconditioner()
-            self.progress.status("building the preconditioner")
-            preconditioner = make_preconditioner(self.system, self._subgrid, self._survey, diagonal)
-            try:
-                krylov = make_krylov(self.comm, self.problem.numbering.starts, self._apply, preconditioner)
-            except BaseException:
-                preconditioner.inverse.close()
-                raise
-            self._built, self._built_for = (krylov, preconditioner), rate
+            while not self._build(diagonal):  # Memory that sufficed for a factorisation may no longer.
+                self._strength -= 1
+            self._built_for = rate
+        assert self._built is not None
         return self._built
+
+    def _build(self, diagonal: np.ndarray) -> bool:
+        """Set up CG with the preconditioner of the present strength. Tell whether that could be had."""
+        self.free_preconditioner()
+        self.progress.phase("setup")
+        self.progress.status("building the preconditioner")
+        preconditioner = make_preconditioner(self.system, self._subgrid, self._survey, diagonal, self._strength)
+        if preconditioner is None:
+            return False
+        try:
+            krylov = make_krylov(self.comm, self.problem.numbering.starts, self._apply, preconditioner)
+        except BaseException:
+            preconditioner.inverse.close()
+            raise
+        self._built = krylov, preconditioner
+        return True
+
+    def preconditioner(self, rate: float = 0.0) -> Preconditioner:
+        """Return the preconditioner for a storage term, building one if there is none that serves."""
+        return self._prepare(rate)[1]
+
+    def _strengthen(self, rate: float) -> bool:
+        """Go on to the next stronger preconditioner that can be had, for good. Tell whether there is one."""
+        strength = self._strength
+        while self._untried:
+            self._strength = self._untried.pop(0)
+            if self._build(self._added_diagonal(rate)):
+                method = STRONGER[self._strength - 1][0]
+                self.progress.note(f"CG was converging too slowly, so the solver went on to {method}.")
+                return True
+        self._strength = strength
+        return False
+
+    def _iterate(
+        self, right: np.ndarray, reduction: float, rate: float, done: int, share: float
+    ) -> tuple[np.ndarray, int, bool]:
+        """Run CG. Return its solution, its iterations, and whether it was stopped for being too slow.
+
+        done: the iterations of this solve so far. share: the residual that they left, for the status line.
+        """
+        left = self.max_iterations - done
+        pace = Pace(reduction, left * PATIENCE if self._untried else np.inf)
+
+        def monitor(step: int, norm: float) -> bool:
+            self.progress.status(f"iteration {done + step}, residual {norm * share:.1e}")
+            pace.add(step, norm)
+            return not pace.is_too_slow
+
+        krylov = self._prepare(rate)[0]
+        self.progress.phase("solve")
+        return *krylov.solve(right, reduction, left, monitor), pace.is_too_slow
 
     def solve(self, forcing: Forcing, start: np.ndarray | None = None, rate: float = 0.0) -> Flow:
         """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`."""
         progress = self.progress
         progress.phase("setup")
         flow = self._first_guess(self.closed.balance(forcing, progress), start)
-        krylov, preconditioner = self._prepare(rate)
+        self._prepare(rate)
         residual = self._measure(flow)
         norm = self.comm.norm(residual)
         # The residual at zero is the right-hand side. That at a `start` may be all but round-off already.
         scale = max(norm, 0.0 if start is None else residual_terms(self.problem, flow)) or 1.0
         first_total, iterations, previous = max(flow.total, norm), 0, np.inf
+        is_slow = False
         while True:
             if flow.total <= NO_FLOW * first_total:
                 flow.mass_balance = flow.discrepancy = 0.0
@@ -149,22 +204,22 @@ class FlowSolver:
                 if excess > 1 and (iterations or start is not None)
                 else 0.0
             )
-            if excess <= 1 or norm <= floor or iterations >= self.max_iterations or not norm < previous / 2:
+            if excess <= 1 or norm <= floor or iterations >= self.max_iterations:
                 break
-            progress.phase("solve")
+            is_stalled = not norm < previous / 2
+            if is_stalled and not is_slow and self._is_converged(flow, norm / scale, False, first_total):
+                break
+            if (is_slow or is_stalled) and not self._strengthen(rate) and not is_slow:
+                break
             reduction = min(max((0.5 if iterations else 0.99) / excess, 0.5 * floor / norm, DEEPEST_REDUCTION), 0.1)
-            share = norm / scale
-
-            def monitor(step: int, left: float | None, done: int = iterations, share: float = share) -> None:
-                progress.status(f"iteration {done + step}" + ("" if left is None else f", residual {left * share:.1e}"))
-
-            change, count = krylov.solve(residual / norm, reduction, self.max_iterations - iterations, monitor)
+            change, count, is_slow = self._iterate(residual / norm, reduction, rate, iterations, norm / scale)
             progress.phase("recover")
             self._correct(flow, change * norm, rate)
             residual = self._measure(flow)
             iterations, previous, norm = iterations + count, norm, self.comm.norm(residual)
 
         converged = self._is_converged(flow, norm / scale, norm <= floor, first_total)
+        krylov, preconditioner = self._prepare(rate)
         flow.solver = {
             "backend": backend(),
             "preconditioner": preconditioner.inverse.name,

@@ -1,14 +1,17 @@
 """What the solver needs of a backend: a Krylov method, and an approximate inverse of a sparse matrix."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+# The iterations after which GMRES starts anew.
+RESTART = 100
 # Sets its second argument to a matrix times its first. Both are flat over this rank's unknowns.
 Apply = Callable[[np.ndarray, np.ndarray], None]
-# Hears the number of each iteration, and the norm of its residual if that is known.
-Monitor = Callable[[int, float | None], None]
+# Hears the number of each iteration and the norm of its residual, and returns whether to go on.
+Monitor = Callable[[int, float], bool]
 
 
 class SparseInverse(Protocol):
@@ -43,8 +46,19 @@ class Preconditioner(Protocol):
         """Set `result` to the correction for a residual. Collective."""
 
 
+@dataclass(eq=False)
+class OneLevel:
+    """A `Preconditioner` that hands the whole of a sparse matrix to the backend."""
+
+    matrix: str
+    inverse: SparseInverse
+
+    def apply(self, residual: np.ndarray, result: np.ndarray) -> None:
+        result[:] = self.inverse.apply(residual)
+
+
 class Krylov(Protocol):
-    """Preconditioned CG. Every method is collective."""
+    """Preconditioned CG, or GMRES where the matrix is not symmetric. Every method is collective."""
 
     options: dict[str, str]
 

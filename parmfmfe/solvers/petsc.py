@@ -1,7 +1,7 @@
 """CG in PETSc, with the operator as a shell matrix and algebraic multigrid on a sparse matrix near it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import start_petsc
-from parmfmfe.solvers.linear import Apply, Monitor, Preconditioner
+from parmfmfe.solvers.linear import RESTART, Apply, Monitor, Preconditioner
 
 # Smoothed aggregates are the fastest where the rock is even and the cells are not flat, and fail elsewhere.
 # Aggressive coarsening would let the iterations grow with the mesh.
@@ -43,6 +43,7 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "pc_hypre_boomeramg_no_CF": "true",
 }
+GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": str(RESTART)}
 
 
 def has_package(name: str) -> bool:
@@ -59,12 +60,14 @@ def largest_index() -> int:
     return int(np.iinfo(start_petsc().IntType).max)
 
 
-def _inverse_defaults(method: str, is_even: bool) -> dict[str, str]:
-    if method == "cholesky":
-        more = {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
-    else:
-        more = {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(method, {})
-    return {"pc_type": method} | more
+def _inverse_defaults(method: str, is_even: bool, ranks: int) -> dict[str, str]:
+    if method != "cholesky":
+        return {"pc_type": method} | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(method, {})
+    if has_package("mumps"):
+        return {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
+    if ranks == 1:
+        return {"pc_type": method, "pc_factor_mat_ordering_type": "nd"}
+    return {"pc_type": "redundant", "redundant_pc_type": method, "redundant_pc_factor_mat_ordering_type": "nd"}
 
 
 @contextmanager
@@ -120,7 +123,8 @@ class _Owner:
             with _options_in_force(defaults) as options, _explaining_errors(options):
                 yield options
         except BaseException:
-            self.close()
+            with suppress(start_petsc().Error):  # hypre repeats its error when it is freed.
+                self.close()
             raise
 
 
@@ -131,7 +135,7 @@ class PetscInverse(_Owner):
         self._pc = start_petsc().PC().create(matrix.getComm())
         self._solution, self._right = matrix.createVecs()
         self._objects = [self._pc, matrix, self._solution, self._right]
-        with self._setting_up(_inverse_defaults(method, is_even)) as self.options:
+        with self._setting_up(_inverse_defaults(method, is_even, matrix.getComm().size)) as self.options:
             self._pc.setOperators(matrix, matrix)
             self._pc.setFromOptions()
             self._pc.setUp()
@@ -166,7 +170,9 @@ class _Shell:
 class PetscKrylov(_Owner):
     """A `Krylov`: PETSc's KSP on the matrix-free operator. starts: (ranks + 1,), each rank's first unknown."""
 
-    def __init__(self, comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner) -> None:
+    def __init__(
+        self, comm: Communicator, starts: np.ndarray, apply: Apply, preconditioner: Preconditioner, symmetric: bool
+    ) -> None:
         petsc, context = start_petsc(), _Shell(apply, preconditioner)
         ranks, sizes = comm.mpi or petsc.COMM_SELF, (int(np.diff(starts)[comm.rank]), int(starts[-1]))
         matrix = petsc.Mat().createPython((sizes, sizes), context, comm=ranks)
@@ -174,15 +180,19 @@ class PetscKrylov(_Owner):
         self._solution, self._right = matrix.createVecs()
         self._ksp, pc = petsc.KSP().create(ranks), petsc.PC().createPython(context, ranks)
         self._objects = [self._ksp, pc, matrix, self._solution, self._right]
-        self._monitor: Monitor = lambda iteration, norm: None
-        self._ksp.setMonitor(lambda _, iteration, norm: self._monitor(iteration, norm))
+        self._monitor: Monitor = lambda iteration, norm: True
+        self._ksp.setMonitor(self._report)
         norm_type = {} if given_option("ksp_type") == "preonly" else {"ksp_norm_type": "unpreconditioned"}
-        with self._setting_up({"ksp_type": "cg"} | norm_type) as self.options:
+        with self._setting_up(({"ksp_type": "cg"} if symmetric else GMRES) | norm_type) as self.options:
             self._ksp.setFromOptions()  # Before it has our PC, which -pc_type would replace.
             pc.setOperators(matrix, matrix)
             self._ksp.setPC(pc)
             self._ksp.setUp()
         self.options |= preconditioner.inverse.options
+
+    def _report(self, ksp: Any, iteration: int, norm: float) -> None:
+        if not self._monitor(iteration, norm):
+            ksp.setTolerances(max_it=max(iteration, 1))
 
     def solve(self, right: np.ndarray, reduction: float, limit: int, monitor: Monitor) -> tuple[np.ndarray, int]:
         self._right.array_w[:] = right

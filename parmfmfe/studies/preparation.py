@@ -14,7 +14,7 @@ from parmfmfe.progress import Progress
 from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
-from parmfmfe.solvers.preconditioners.two_level import smoother_kernel
+from parmfmfe.solvers.preconditioners.choice import preconditioner_kernels
 from parmfmfe.studies.meshing import build_mesh
 
 OPEN_GRAVEL = 1e-5  # m^2, above the permeability of any rock
@@ -28,7 +28,7 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
     message = f"compiling the kernels for {dimension}D at order {order}; later runs will find them ready"
     kernels = [
         *kernels_for(dimension, order),
-        smoother_kernel(dimension),
+        *preconditioner_kernels(dimension),
         fit_kernel(dimension, order),
         point_kernel(dimension),
         facing_kernel,

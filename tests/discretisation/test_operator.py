@@ -1,4 +1,4 @@
-"""The tuned operator against plain twins, and the subgrid matrices against the operator."""
+"""The tuned operator against plain twins."""
 
 import numpy as np
 import pytest
@@ -8,9 +8,8 @@ from parmfmfe.discretisation import batching, layout
 from parmfmfe.discretisation.assembled import assemble
 from parmfmfe.discretisation.forcing import forcing_at
 from parmfmfe.discretisation.system import assemble_system
-from parmfmfe.solvers.preconditioners.full_subgrid import full_subgrid_rows
-from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, example, problem_of, rough_mesh
+from tests.support.schur import plain_schur_complement
 
 
 def system_of(table, comm=None):
@@ -45,8 +44,10 @@ def test_kernel_matches_assembled_matrix(any_comm, monkeypatch, shape, order):
     found = np.empty(pressure.size)
     system.operator.apply(pressure.ravel(), found)
     local = system.problem.mesh.halo.extend(pressure).ravel()
-    expected = as_matrix(assemble(system.problem.layout, system.operator.inverses), len(local)) @ local
-    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
+    blocks = system.problem.layout, system.operator.inverses
+    expected = plain_schur_complement(*blocks) @ local
+    for each in (found, as_matrix(assemble(*blocks), len(local)) @ local):
+        np.testing.assert_allclose(each, expected, atol=1e-12 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -66,19 +67,6 @@ def test_operator_is_symmetric_positive_definite(shape, order):
     matrix = dense_operator(system_of(rough_case(shape, order)))
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-13 * matrix.max())
     assert linalg.eigvalsh(matrix)[0] > 1e-4 * matrix.max()
-
-
-@pytest.mark.parametrize(("order", "bound"), [(1, 1 + 1e-12), (2, 1.6), (3, 1.9)])
-def test_subgrid_matrices_bound_the_spectrum_on_rectangles(order, bound):
-    boundary = {"xmin": {"pressure": 1}, "ymax": {"pressure": 0, "conductance": 3}}
-    mesh = {"axes": [[0, 1, 3, 4], [0, 0.1, 0.2, 0.5]]}
-    problem = problem_of({"order": order, "mesh": mesh, "medium": {"permeability": [1, 5]}, "boundary": boundary})
-    subgrid = SubgridBuilder(problem.element, 9)
-    system = assemble_system(problem, subgrid)
-    matrix = dense_operator(system)
-    for rows, slack in ((subgrid.rows(system.problem.topology, 9), 1), (full_subgrid_rows(system.problem), 1.6)):
-        spectrum = linalg.eigvalsh(matrix, as_matrix(rows, len(matrix)).toarray())
-        assert spectrum[-1] / spectrum[0] < bound * slack
 
 
 @pytest.mark.parametrize("mesh", [{"cells": [2, 2, 2], "refine": 3}, {"cells": [7, 130]}])

@@ -14,7 +14,7 @@ from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.progress import Progress
 from parmfmfe.results.readings import boundary_fluxes, well_readings
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.solvers.preconditioners import choice, two_point
+from parmfmfe.solvers.preconditioners import choice, two_level
 from parmfmfe.studies.run import run_case
 from tests.support.cases import LEFT_TO_RIGHT, problem_of
 
@@ -76,10 +76,10 @@ def test_a_coupling_brings_its_own_unknowns(any_comm, monkeypatch):
 
 def test_the_first_preconditioner_that_suits_is_taken(any_comm, monkeypatch):
     def build(survey, given):
-        return replace(two_point.build(survey, given), matrix="mine") if given.problem.element.order == 2 else None
+        return replace(two_level.build(survey, given), matrix="mine") if given.problem.element.order == 1 else None
 
     monkeypatch.setattr(choice, "PRECONDITIONERS", [build, *choice.PRECONDITIONERS])
-    for order, matrix in ((1, "two-point"), (2, "mine")):
+    for order, matrix in ((1, "mine"), (2, "two-point")):
         problem = problem_of(BROKEN_ROW | {"order": order, "medium": {"permeability": 2}}, any_comm)
         summary = run_case(problem, Progress()).summary
         assert (summary["solver"]["matrix"], summary["boundary_flux"]["xmax"]) == (matrix, pytest.approx(0.4))

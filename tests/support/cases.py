@@ -55,3 +55,19 @@ def as_meshio(points, cells):
 
 def rough_mesh(shape, seed=0):
     return as_meshio(*rough_grid(shape, seed))
+
+
+def field_with_flat_corners(shape, share=0.02, margin=1e-3, seed=0):
+    """Return a case of thin layers of uneven rock, in which a share of the columns are nearly triangles in plan."""
+    random = np.random.default_rng(seed)
+    points, cells = rough_grid(shape, roughness=0)
+    pillars = points.reshape(shape[2] + 1, shape[1] + 1, shape[0] + 1, 3) * shape
+    places = np.mgrid[1 : shape[1] : 2, 1 : shape[0] : 2].reshape(2, -1)
+    j, i = random.permutation(places, axis=1)[:, : round(share * shape[0] * shape[1])]
+    pillars[:, j, i, :2] += 0.5 - margin  # Onto the diagonal of the next cell, but for the margin.
+    permeability = np.exp(2 * random.normal(size=len(cells)))
+    return {
+        "mesh": {"file": as_meshio(pillars.reshape(-1, 3) * [100, 100, 2], cells)},
+        "medium": {"permeability": [permeability, permeability, permeability / 10]},
+        "boundary": LEFT_TO_RIGHT,
+    }

@@ -13,8 +13,8 @@ from parmfmfe.element.quadrature import lattice
 from parmfmfe.mesh.topology import find_topology, number_nodes
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.backends import make_inverse
+from parmfmfe.solvers.linear import OneLevel
 from parmfmfe.solvers.preconditioners.survey import Ingredients, Survey
-from parmfmfe.solvers.preconditioners.two_point import OneLevel
 
 # The most pressures, by dimension, for which a factorisation pays.
 LARGEST_FACTORISED = {2: 2_500_000, 3: 60_000}
@@ -59,5 +59,6 @@ def build(survey: Survey, given: Ingredients) -> OneLevel | None:
     else:
         method = survey.multigrid
     return OneLevel(
-        "full subgrid", make_inverse(comm, lambda: given.whole_matrix(full_subgrid_rows(problem)), method, False)
+        "full subgrid",
+        make_inverse(comm, lambda: given.whole_matrix(full_subgrid_rows(problem), given.entries), method, False),
     )

@@ -9,14 +9,14 @@ from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.discretisation.numbering import Entries
 from parmfmfe.discretisation.problem import Problem
-from parmfmfe.discretisation.system import Conductances
-from parmfmfe.element.geometry import face_corners
+from parmfmfe.discretisation.system import Conductances, System
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.topology import Topology
 from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.matrices import with_entries
+from parmfmfe.solvers.preconditioners.columns import PINCHED, edge_squares
 from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
 
 # A problem is even while no cell conducts this much better along one axis than another, or than its neighbour.
@@ -25,8 +25,8 @@ EVEN_RATIO = 16.0
 SKEW, SKEW_SHARE = 0.035, 0.01
 # Classical multigrid inverts the full subgrid matrix if skew cells conduct alike along two axes, within this ratio.
 DIAGONAL_RATIO = 3.0
-# A cell pinches out when an edge is under this share of another along the same axis.
-PINCHED = 0.005
+# Even a few cells whose alignment is below this slow CG on the two-point matrix down.
+LOCALLY_SKEW = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,14 @@ class Survey:
     """The traits of a problem that decide its preconditioner, the same on every rank.
 
     is_skew: whether many cells are far from K-orthogonal. is_oblique: the same, along no diagonal of theirs.
-    pinched_axes: (d,), whether some cell's edges along each axis collapse.
+    has_local_faults: whether cells pinch out, or some are skew where most are not.
     asked: the `preconditioner` of the case, or PETSc's -pc_type.
     """
 
     is_even: bool
     is_skew: bool
     is_oblique: bool
-    pinched_axes: np.ndarray
+    has_local_faults: bool
     asked: str
     has_classical_multigrid: bool
 
@@ -64,21 +64,32 @@ class Ingredients:
     scale: a typical entry. CG does not care about a preconditioner's scale, but single precision and pivots do.
     """
 
-    problem: Problem
-    conductances: Conductances
+    system: System
     subgrid: SubgridBuilder
     diagonal: np.ndarray
     entries: Entries
     scale: float
 
-    def whole_matrix(self, rows: SparseRows) -> SparseRows:
-        """Complete, in place, an approximation to S with local columns. Return it scaled, with global columns."""
+    @property
+    def problem(self) -> Problem:
+        return self.system.problem
+
+    @property
+    def conductances(self) -> Conductances:
+        return self.system.conductances
+
+    def exact_entries(self) -> Entries:
+        """Return the couplings' entries that go with S itself, in this rank's rows. Collective."""
+        return self.entries
+
+    def whole_matrix(self, rows: SparseRows, entries: Entries) -> SparseRows:
+        """Complete S, or an approximation to it, with local columns. Return it scaled, with global columns."""
         numbering = self.problem.numbering
         rows.values[rows.diagonal_positions()] += self.diagonal.ravel()
         numbers = numbering.pressure_numbers(slice(None)).ravel()
         numbers = numbers.astype(np.int32) if numbering.starts[-1] < 2**31 else numbers
         rows = SparseRows(rows.starts, numbers[rows.columns], rows.values)
-        rows = with_entries(rows, self.entries, numbering.starts[numbering.comm.rank], numbering.size)
+        rows = with_entries(rows, entries, numbering.starts[numbering.comm.rank], numbering.size)
         np.divide(rows.values, self.scale, out=rows.values)
         return rows
 
@@ -89,13 +100,9 @@ def _is_even(mesh: Mesh, topology: Topology, along_axes: np.ndarray) -> bool:
     return not mesh.comm.any(jumps.any() or (most > EVEN_RATIO * least).any())
 
 
-def _pinched_axes(mesh: Mesh) -> np.ndarray:
-    sides, pinched = face_corners(mesh.dimension), np.zeros(mesh.dimension, np.int64)
-    for chunk in chunks(mesh.owned, 2**mesh.dimension):
-        corners = mesh.cells.corners[chunk]
-        squares = ((corners[:, sides[1::2]] - corners[:, sides[::2]]) ** 2).sum(axis=-1)
-        pinched |= (squares.min(axis=2) < PINCHED**2 * squares.max(axis=2)).any(axis=0)
-    return mesh.comm.max(pinched) > 0
+def _has_pinch_outs(mesh: Mesh) -> bool:
+    squares = (edge_squares(mesh.cells.corners[chunk]) for chunk in chunks(mesh.owned, 2**mesh.dimension))
+    return mesh.comm.any(any((each.min(axis=2) < PINCHED**2 * each.max(axis=2)).any() for each in squares))
 
 
 def take_survey(problem: Problem, conductances: Conductances, settings: SolverSettings) -> Survey:
@@ -104,10 +111,11 @@ def take_survey(problem: Problem, conductances: Conductances, settings: SolverSe
     skew = np.sort(conductances.along_axes[np.flatnonzero(conductances.alignment[: mesh.owned] < SKEW)], axis=1)
     oblique = (skew[:, 1:] > DIAGONAL_RATIO * skew[:, :-1]).all(axis=1)
     is_skew, is_oblique = (mesh.comm.sum([len(skew), oblique.sum()]) > SKEW_SHARE * mesh.global_count).tolist()
-    pinched = _pinched_axes(mesh) if problem.element.order > 1 else np.zeros(mesh.dimension, bool)
+    some_skew = mesh.comm.sum(int((conductances.alignment[: mesh.owned] < LOCALLY_SKEW).sum()))
+    has_local_faults = _has_pinch_outs(mesh) or 0 < some_skew < 0.2 * mesh.global_count
     asked = petsc.given_option("pc_type") or settings.preconditioner if backend() == "petsc" else "auto"
     has_classical_multigrid = backend() == "embedded" or petsc.has_package("hypre")
     if asked == "hypre" and not has_classical_multigrid:
         raise ParmfmfeError(f'{settings.place}: this PETSc was built without hypre. Use "auto" or "gamg".')
-    is_even = not is_skew and not pinched.any() and _is_even(mesh, problem.topology, conductances.along_axes)
-    return Survey(is_even, is_skew, is_oblique, pinched, asked, has_classical_multigrid)
+    is_even = not is_skew and not has_local_faults and _is_even(mesh, problem.topology, conductances.along_axes)
+    return Survey(is_even, is_skew, is_oblique, has_local_faults, asked, has_classical_multigrid)

@@ -1,151 +1,109 @@
-"""A first multigrid level of our own: Gauss-Seidel on the subgrid, around a correction with one unknown a cell.
+"""The usual preconditioner: Gauss-Seidel on the subgrid's two-point matrix, before and after the coarse level.
 
-Where the rock is even this is as good as algebraic multigrid on the subgrid itself, which then has k^d times fewer
-unknowns to set up, store and visit.
+At order 1 the subgrid is the mesh, and algebraic multigrid takes it all.
 """
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.kernels.cache import Kernel, kernel
-from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.solvers.backends import make_inverse
+from parmfmfe.solvers.linear import OneLevel
+from parmfmfe.solvers.preconditioners import graph
+from parmfmfe.solvers.preconditioners.coarse import CoarseLevel, strong_axes
+from parmfmfe.solvers.preconditioners.graph import Edges, make_graph
 from parmfmfe.solvers.preconditioners.survey import Ingredients, Survey
 
 RELAXATION = 1.3
-# This cycle sees only the couplings' diagonal, so each of their unknowns may cost CG an iteration.
-MOST_COUPLED = 30
+# What the kernel does with each row's residual.
+FORWARD, BACKWARD, STORE = range(3)
 
 
 @cache
-def smoother_kernel(dimension: int) -> Kernel:
-    width = 2 * dimension + 1
+def gauss_seidel_kernel(dimension: int) -> Kernel:
+    """Return the kernel for a dimension."""
 
-    @kernel(
-        "void(u4[:, ::1], f4[:, ::1], Array(f8, 1, 'C', readonly=True), f8[::1], u4[::1], b1, f8[::1])",
-        f"_{dimension}d",
-    )
-    def sweep_subgrid(
-        columns: np.ndarray,
-        values: np.ndarray,
-        right: np.ndarray,
-        x: np.ndarray,
-        turns: np.ndarray,
-        backward: bool,
-        coarse: np.ndarray,
+    @kernel("void(Edges, Array(f8, 1, 'C', readonly=True), f8[::1], f8[::1], u4[::1], i8)", f"_{dimension}d", (graph,))
+    def gauss_seidel(
+        edges: Edges, right: np.ndarray, x: np.ndarray, by_row: np.ndarray, turns: np.ndarray, action: int
     ) -> None:
-        """Relax each row, or if `coarse` is not empty, only add up the residual of each cell there.
+        """Add each row's residual times `by_row` to x, in turn; or STORE the residuals in `by_row`.
 
-        values: for each row, the relaxation over its diagonal, and then its entries.
-        turns: the order of a cell's rows.
+        turns: the order of the rows within each run of as many, which is a cell.
         """
-        count = right.size // turns.size
+        count = (right.size + turns.size - 1) // turns.size
         for step in range(count):
-            cell, total = count - 1 - step if backward else step, 0.0
+            first = np.uint64((count - 1 - step if action == BACKWARD else step) * turns.size)
             for turn in turns:
-                row = np.uint64(cell * turns.size + turn)
-                gap, other = right[row] - values[row, 1] * x[row], 0.0
-                for entry in range(1, width, 2):  # Two sums, so that neither waits for the other.
-                    gap -= values[row, entry + 1] * x[columns[row, entry]]
-                    other -= values[row, entry + 2] * x[columns[row, entry + 1]]
-                if coarse.size:
-                    total += gap + other
+                row = first + turn
+                if row >= np.uint64(right.size):
+                    continue
+                own = x[row]
+                gap, other = right[row] - edges.grounds[row] * own, 0.0
+                for face in range(0, 2 * dimension, 2):  # Two sums, so that neither waits for the other.
+                    gap += edges.weights[row, face] * (x[edges.columns[row, face]] - own)
+                    other += edges.weights[row, face + 1] * (x[edges.columns[row, face + 1]] - own)
+                if edges.starts.size:
+                    for edge in range(edges.starts[row], edges.starts[row + np.uint64(1)]):
+                        other += edges.more_weights[edge] * (x[edges.more_columns[edge]] - own)
+                if action == STORE:
+                    by_row[row] = gap + other
                 else:
-                    x[row] += values[row, 0] * (gap + other)
-            if coarse.size:
-                coarse[cell] = total
+                    x[row] = own + by_row[row] * (gap + other)
 
-    return sweep_subgrid
+    return gauss_seidel
 
 
-class Smoother:
-    """The cycle is symmetric, so it can precondition CG. Each rank sweeps its own rows, with the ghosts held still.
+def _row_sums(edges: Edges, weights: np.ndarray, more_weights: np.ndarray) -> np.ndarray:
+    sums = (weights @ np.ones(weights.shape[1], np.float32)).astype(float)
+    if len(edges.starts):
+        sums += np.bincount(np.repeat(np.arange(len(sums)), np.diff(edges.starts)), more_weights, len(sums))
+    return sums
 
-    rows: the two-point matrix, with the diagonal first in each row.
-    """
 
-    def __init__(self, mesh: Mesh, order: int, rows: SparseRows) -> None:
-        each = order**mesh.dimension
-        lengths = np.diff(rows.starts)
-        is_filled = np.arange(2 * mesh.dimension + 1) < lengths[:, None]
-        self._columns = np.zeros(is_filled.shape, np.uint32)
-        self._columns[is_filled] = rows.columns
-        # Single precision halves the bytes to read, and a preconditioner need not be exact.
-        self._values = np.zeros((len(lengths), is_filled.shape[1] + 1), np.float32)
-        self._values[:, 1:][is_filled] = rows.values
-        # Rows that lean on ghosts relax less, or the sweeps of two ranks together could overshoot and diverge.
-        diagonal, foreign = self._values[:, 1], -(self._values[:, 1:] * (self._columns >= len(lengths))).sum(axis=1)
-        self._values[:, 0] = 1 / np.maximum(diagonal / RELAXATION, (diagonal + RELAXATION * foreign) / 2)
-        self._x = np.zeros((len(mesh.cells), each))
-        # Neighbours have different colours on a chessboard, so rows of one colour need not wait for each other.
-        self._turns = np.argsort(lattice(np.arange(order), mesh.dimension).sum(axis=1) % 2, kind="stable").astype(
-            np.uint32
-        )
-        self._sweep = smoother_kernel(mesh.dimension)
-        self._mesh, self._sweeps = mesh, max(2, order - 1)
-
-    def _fetch_ghosts(self) -> None:
-        owned = self._mesh.owned
-        self._x[owned:] = self._mesh.halo.begin(self._x[:owned])()
-
-    def cycle(self, right: np.ndarray, solve_coarse: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return an approximate solution, which the next call overwrites. Collective."""
-        owned, nothing = self._mesh.owned, np.empty(0)
-        arguments = (self._columns, self._values, right, self._x.reshape(-1))
-        self._x.fill(0)
-        for _ in range(self._sweeps):
-            self._sweep(*arguments, self._turns, False, nothing)
-            self._fetch_ghosts()
-        coarse = np.empty(owned)
-        self._sweep(*arguments, self._turns, False, coarse)
-        self._x[:owned] += solve_coarse(coarse)[:, None]
-        for _ in range(self._sweeps):
-            self._fetch_ghosts()
-            self._sweep(*arguments, self._turns[::-1].copy(), True, nothing)
-        return self._x[:owned].reshape(-1)
+def _coarse_level(survey: Survey, given: Ingredients) -> CoarseLevel:
+    return CoarseLevel(survey, given, survey.is_even | strong_axes(given.conductances.along_axes), galerkin=False)
 
 
 class TwoLevel:
-    """A `Preconditioner`: the cycle on the pressures, and Jacobi on the couplings' unknowns."""
+    """A `Preconditioner`. Each rank sweeps its own rows, with the ghosts held still."""
 
     matrix = "two-point"
 
     def __init__(self, survey: Survey, given: Ingredients) -> None:
-        problem, entries = given.problem, given.entries
-        mesh, numbering = problem.mesh, problem.numbering
-        on_diagonal = entries.values * (entries.rows == entries.columns)
-        diagonal = np.bincount(entries.rows - numbering.starts[mesh.comm.rank], on_diagonal, numbering.size)
-        self._coupled = given.scale / diagonal[given.diagonal.size :]
-        added = given.diagonal + numbering.pressures(diagonal)
-
-        def complete(rows: SparseRows, added: np.ndarray) -> SparseRows:
-            rows.values[rows.diagonal_positions()] += added
-            np.divide(rows.values, given.scale, out=rows.values)
-            return rows
-
-        def cell_rows() -> SparseRows:
-            rows = given.subgrid.cell_rows(problem.topology, mesh.owned, given.conductances.along_axes)
-            rows = complete(rows, added.sum(axis=1))
-            numbers = mesh.halo.extend(mesh.comm.starts(mesh.owned)[mesh.comm.rank] + np.arange(mesh.owned))
-            return SparseRows(rows.starts, numbers[rows.columns], rows.values)
-
-        fine = complete(given.subgrid.rows(problem.topology, mesh.owned), added.ravel())
-        self._smoother = Smoother(mesh, problem.element.order, fine)
-        del fine
-        self.inverse = make_inverse(mesh.comm, cell_rows, survey.multigrid, True)
+        element, size = given.problem.element, given.problem.numbering.size
+        self._coarse = _coarse_level(survey, given)
+        self.inverse = self._coarse.inverse
+        self._graph = make_graph(given)
+        edges = self._graph.edges
+        diagonal = edges.grounds + _row_sums(edges, edges.weights, edges.more_weights)
+        if self._graph.halo.ghost_starts[-1]:
+            # Rows that lean on ghosts relax less, or the sweeps of two ranks together could overshoot and diverge.
+            foreign = (edges.weights * (edges.columns >= size), edges.more_weights * (edges.more_columns >= size))
+            diagonal = np.maximum(diagonal, RELAXATION * (diagonal + RELAXATION * _row_sums(edges, *foreign)) / 2)
+        self._relaxations = RELAXATION / diagonal
+        self._x = np.zeros(size + self._graph.halo.ghost_starts[-1])
+        # Neighbours have different colours on a chessboard, so rows of one colour need not wait for each other.
+        colours = lattice(np.arange(element.order), element.dimension).sum(axis=1) % 2
+        self._turns = np.argsort(colours, kind="stable").astype(np.uint32)
+        self._sweep, self._sweeps = gauss_seidel_kernel(element.dimension), max(2, element.order - 1)
 
     def apply(self, residual: np.ndarray, result: np.ndarray) -> None:
-        count = len(residual) - len(self._coupled)
-        result[:count] = self._smoother.cycle(residual[:count], self.inverse.apply)
-        result[count:] = self._coupled * residual[count:]
+        edges, halo, x, size = self._graph.edges, self._graph.halo, self._x, len(residual)
+        x.fill(0)
+        for _ in range(self._sweeps):
+            self._sweep(edges, residual, x, self._relaxations, self._turns, FORWARD)
+            x[size:] = halo.begin(x[:size])()
+        self._sweep(edges, residual, x, result, self._turns, STORE)
+        self._coarse.correct(result, x)
+        for _ in range(self._sweeps):
+            x[size:] = halo.begin(x[:size])()
+            self._sweep(edges, residual, x, self._relaxations, self._turns[::-1].copy(), BACKWARD)
+        result[:] = x[:size]
 
 
-def build(survey: Survey, given: Ingredients) -> TwoLevel | None:
-    problem = given.problem
-    coupled = problem.numbering.starts[-1] - problem.mesh.global_count * problem.element.pressure_count
-    suits = survey.is_even and problem.element.order > 1 and survey.asked in ("auto", "gamg", "hypre")
-    return TwoLevel(survey, given) if suits and coupled <= MOST_COUPLED else None
+def build(survey: Survey, given: Ingredients) -> OneLevel | TwoLevel:
+    if given.problem.element.order == 1:
+        return OneLevel(TwoLevel.matrix, _coarse_level(survey, given).inverse)
+    return TwoLevel(survey, given)
