@@ -16,14 +16,19 @@ _TABLES = {
     "boundary": ("where", "line"),  # and the keys of its condition
     "interface": ("conductance", "multiplier", "sealed", "where", "line"),
     "well": ("at", "rate", "path", "radius", "skin", "pressure", "head"),
+    "recharge": ("rate", "where"),
+    "river": ("stage", "bottom", "conductance", "where", "line", "width"),
+    "drain": ("elevation", "conductance", "where", "line", "width"),
+    "evapotranspiration": ("rate", "surface", "depth", "where"),
     "exact": ("pressure", "head"),
     "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
     "transport": ("time_of_flight", "particles", "direction", "max_time"),
-    "solver": ("tolerance", "max_iterations", "preconditioner"),
+    "solver": ("tolerance", "max_iterations", "preconditioner", "max_newton_steps", "weighting"),
     "output": ("fields", "probes", "every"),
 }
+EXCHANGE_TABLES = ("recharge", "river", "drain", "evapotranspiration")
 # Tables that are written [well.NAME].
-NAMED_TABLES = ("region", "boundary", "well", "interface")
+NAMED_TABLES = ("region", "boundary", "well", "interface", *EXCHANGE_TABLES)
 KEYS = {
     "case": (*_TOP, *_TABLES),
     **_TABLES,

@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from parmfmfe.case import physics, run_settings
+from parmfmfe.case import groundwater, physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
 from parmfmfe.case.form import GROUNDWATER_FORM
 from parmfmfe.case.imported import GROUNDWATER_MODELS, is_model_name, read_model_file
 from parmfmfe.case.interfaces import read_interface
-from parmfmfe.case.keys import NAMED_TABLES
+from parmfmfe.case.keys import EXCHANGE_TABLES, NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
 from parmfmfe.case.model import Case, Unit
 from parmfmfe.case.section import Entry
@@ -84,7 +84,8 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     medium, fluid, exact, time, transport, solver, output = map(
         top.section, ("medium", "fluid", "exact", "time", "transport", "solver", "output")
     )
-    regions, boundaries, wells, interfaces = (physics.named_sections(top, kind) for kind in NAMED_TABLES)
+    tables = {kind: physics.named_sections(top, kind) for kind in NAMED_TABLES}
+    regions, boundaries, wells, interfaces = (tables[kind] for kind in NAMED_TABLES if kind not in EXCHANGE_TABLES)
     model = read_model_file(top)
     mesh, scope = read_mesh_settings(top, "time" in top, model)
     mesh_unit = top.entry.units.get("length")
@@ -115,10 +116,15 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         table=document.table,
         interfaces=tuple(read_interface(*named, form, scope) for named in interfaces.items()),
         scheme=scheme,
+        exchanges=tuple(
+            groundwater.read_exchange(kind, *each, scope) for kind in EXCHANGE_TABLES for each in tables[kind].items()
+        ),
         model=model,
     )
+    groundwater.require_heads(case)
     if (
         case.time
+        and not case.has_water_table
         and not (model and case.groundwater)
         and not any("storage" in section for section in (medium, *regions.values()))
     ):

@@ -148,6 +148,50 @@ class Medium:
     source: Field | None
     porosity: Field | None
     storage: Field | None
+    water_table: Field | None = None
+    specific_yield: Field | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ConvertibleStorage:
+    """A model's own rules for storage under a water table.
+
+    where: not zero in the cells that have a specific yield. By default they are those with a water table.
+    confined_only: a cell that is not full has no elastic storage.
+    """
+
+    where: Field | None = None
+    confined_only: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """[recharge.NAME], [river.NAME], [drain.NAME] or [evapotranspiration.NAME], which is its `kind`.
+
+    lines, width: of a bed in plan, if it has one. values: its other keys.
+    """
+
+    kind: str
+    name: str
+    where: Formula | Function | None
+    lines: tuple[Any, ...]
+    width: float
+    values: Mapping[str, Field]
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeList:
+    """A model's list of inflows to cells: rate + conductance (stage - clip(head, low, high)).
+
+    origin: (rows,), each row's unrefined cell. at: gives those five terms at a time, (5, rows), in SI.
+    """
+
+    name: str
+    origin: Any
+    at: Callable[[float], Any]
+    place: str
+    kind: str = "package"
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,6 +323,8 @@ class SolverSettings:
     max_iterations: int
     preconditioner: Literal["auto", "gamg", "hypre"]
     place: str
+    max_newton_steps: int = 200
+    weighting: Literal["central", "upstream", "harmonic"] = "central"
 
 
 @dataclass(frozen=True, eq=False)
@@ -334,7 +380,14 @@ class Case:
     scheme: Literal["multipoint", "two-point"] = "multipoint"
     model: ModelFile | None = None
     datum: Datum | None = None
+    exchanges: tuple[Exchange | ExchangeList, ...] = ()
+    convertible_storage: ConvertibleStorage = ConvertibleStorage()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def has_water_table(self) -> bool:
+        switches = [medium.water_table for medium in (self.medium, *(region.medium for region in self.regions))]
+        return any(each.expression.constant if isinstance(each, Formula) else each for each in switches)
 
     @property
     def pressure_word(self) -> str:

@@ -7,6 +7,7 @@ from parmfmfe.case.conditions.kind import Terms
 from parmfmfe.case.conditions.registry import find_kind
 from parmfmfe.case.fields import Scope, read_bounded, read_field, read_formula, read_tensor, read_where
 from parmfmfe.case.form import FORMS, GROUNDWATER_FORM, PRESSURE_FORM, Form
+from parmfmfe.case.groundwater import read_switch
 from parmfmfe.case.keys import allowed_keys
 from parmfmfe.case.model import Boundary, Field, Fluid, Formula, Medium, Point, Region, Well
 from parmfmfe.case.outlines import read_line
@@ -82,6 +83,12 @@ def read_medium(medium: Section, form: Form, scope: Scope) -> Medium:
         source=read_field(medium["source"], units.FREQUENCY, scope, timed=True) if "source" in medium else None,
         porosity=read_bounded(medium["porosity"], units.FRACTION, scope, most=1) if "porosity" in medium else None,
         storage=read_bounded(medium["storage"], form.storage, scope) if "storage" in medium else None,
+        water_table=read_switch(medium["water_table"]) if "water_table" in medium else None,
+        specific_yield=(
+            read_bounded(medium["specific_yield"], units.FRACTION, scope, most=1)
+            if "specific_yield" in medium
+            else None
+        ),
     )
 
 

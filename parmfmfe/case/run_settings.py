@@ -56,6 +56,8 @@ def read_solver(solver: Section) -> SolverSettings:
         max_iterations=solver.get("max_iterations", 1000).integer(1, MAX_ITERATIONS),
         preconditioner=solver.get("preconditioner", "auto").choice(("auto", "gamg", "hypre")),
         place=solver.entry.place,
+        max_newton_steps=solver.get("max_newton_steps", 200).integer(1, MAX_ITERATIONS),
+        weighting=solver.get("weighting", "central").choice(("central", "upstream", "harmonic")),
     )
 
 

@@ -21,6 +21,7 @@ class Flow:
     total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
     discrepancy: the whole domain's imbalance over that.
     solver: the summary's account of the solve.
+    saturated: under a water table, the velocity that the same heads would drive through saturated rock.
     """
 
     time: float
@@ -34,6 +35,7 @@ class Flow:
     mass_balance: float = 0.0
     discrepancy: float = 0.0
     solver: dict[str, Any] = field(default_factory=dict)
+    saturated: np.ndarray | None = None
 
 
 def coupled_inflows(problem: Problem, flow: Flow) -> dict[str, Inflows]:

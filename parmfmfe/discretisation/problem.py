@@ -8,11 +8,13 @@ import numpy as np
 from parmfmfe.case.model import Case
 from parmfmfe.discretisation.couplings import COUPLINGS
 from parmfmfe.discretisation.couplings.base import Coupling
+from parmfmfe.discretisation.couplings.exchanges import ExchangeCoupling
 from parmfmfe.discretisation.couplings.traces import TraceCoupling, couple_traces
 from parmfmfe.discretisation.couplings.wells import WellCoupling
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.discretisation.layout import Layout
 from parmfmfe.discretisation.numbering import Numbering
+from parmfmfe.discretisation.water_table import WaterTable
 from parmfmfe.element.element import Element
 from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import Rules, choose_rules
@@ -38,6 +40,7 @@ class Problem:
     source: the rock's own, with what an exact pressure implies elsewhere.
     initial: the pressure at t = 0 of a transient case, unless that starts from its steady flow.
     couplings: those that the case has, by their names in `COUPLINGS`, and "traces".
+    relative: (local cells, d, nodes), factors on the conductance of each velocity DOF, as in Picard's iteration.
     """
 
     case: Case
@@ -57,6 +60,8 @@ class Problem:
     numbering: Numbering
     parts: Parts
     levels: Levels
+    water_table: WaterTable | None = None
+    relative: np.ndarray | None = None
 
     @property
     def comm(self) -> Communicator:
@@ -73,6 +78,10 @@ class Problem:
     @property
     def traces(self) -> TraceCoupling | None:
         return cast(TraceCoupling | None, self.couplings.get("traces"))
+
+    @property
+    def exchanges(self) -> ExchangeCoupling | None:
+        return cast(ExchangeCoupling | None, self.couplings.get("exchanges"))
 
     def with_rock(self, rock: Rock) -> "Problem":
         """Return the same problem in rock of another permeability, which shares this one's `fields`. Collective."""
@@ -112,6 +121,7 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
             return interpolate(fields, element, initial)
         return integrate(rock, element, fields.everywhere(exact.pressure)) / integrate(rock, element) if exact else 0.0
 
+    levels = find_levels(rock, element, parts, *_anchors(boundaries, couplings), reference_pressure)
     return Problem(
         case=case,
         mesh=mesh,
@@ -129,7 +139,8 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
         couplings=couplings,
         numbering=Numbering(mesh, element.pressure_count, {name: c.unknown_count for name, c in couplings.items()}),
         parts=parts,
-        levels=find_levels(rock, element, parts, *_anchors(boundaries, couplings), reference_pressure),
+        levels=levels,
+        water_table=WaterTable(case, grid, rock, boundaries, levels) if case.has_water_table else None,
     )
 
 

@@ -100,6 +100,9 @@ def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     with mesh.comm.together():
         for cells in builder.chunks_of_cells():
             resistance = problem.rock.resistance(cells, element.lobatto.points)
+            if problem.relative is not None:
+                roots = np.sqrt(problem.relative[cells]).swapaxes(1, 2)
+                resistance = resistance / (roots[..., None] * roots[..., None, :])
             for collector in collectors:
                 collector.add_cells(cells, resistance)
             along_axes[cells], alignment[cells], is_uniform[cells] = _conductances(resistance, element.lobatto.weights)

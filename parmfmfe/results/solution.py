@@ -34,6 +34,7 @@ class Solution:
         self.problem = problem
         self.conductances = conductances
         self.flow = flow
+        self._darcy = flow.velocity if flow.saturated is None else flow.saturated
         self._modes = np.empty((problem.mesh.owned, problem.element.node_count))
         self._has_modes = np.zeros(problem.mesh.owned, bool)
         self._tables: dict[tuple[str, bytes], np.ndarray] = {}
@@ -97,10 +98,10 @@ class Solution:
         return [(np.flatnonzero(chosen), rule) for chosen, rule in groups if chosen.any()]
 
     def velocity_on(self, cells: Cells, rule: Rule) -> np.ndarray:
-        """Return the reference velocity at the points of a rule of `cells_by_rule`, (cells, points, d)."""
+        """Return Darcy's law's reference velocity at the points of a rule of `cells_by_rule`, (cells, points, d)."""
         if rule is self.problem.element.lobatto:
-            return self.flow.velocity[cells].swapaxes(1, 2)
-        return self.reference_velocity(cells, rule.points)
+            return self._darcy[cells].swapaxes(1, 2)
+        return self._interpolate(self._darcy[cells], rule.points, self.problem.mesh.cells.corners[cells])
 
     def pressure_modes(self, cells: Cells = slice(None)) -> np.ndarray:
         """Return the solver's unknown, postprocessed, in Legendre polynomials of degree k: (cells, (k+1)^d)."""
@@ -161,7 +162,7 @@ class Solution:
         to_right = -sum(velocities[..., axis] @ slope for axis, slope in enumerate(slopes))
         for chunk in chunks(len(members), element.node_count // 2):
             cells = members[chunk]
-            dofs, metric = self.flow.velocity.take(cells, axis=0), self.conductances.along_axes.take(cells, axis=0)
+            dofs, metric = self._darcy.take(cells, axis=0), self.conductances.along_axes.take(cells, axis=0)
             if rule is not element.lobatto:
                 conductance, metric = metric, 1 / squared_sides(self.problem.mesh.cells.corners.take(cells, axis=0))
                 is_done[chunk] &= np.isfinite(metric[:, 0])

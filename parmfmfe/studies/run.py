@@ -7,7 +7,7 @@ from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.progress import Progress
 from parmfmfe.results.readings import Probes
-from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.solvers.nonlinear import make_solver
 from parmfmfe.studies.steady import SteadyStudy
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Run:
             from parmfmfe.studies.transport import TransportStudy
 
             self.transport = TransportStudy(problem, progress)
-        self.solver = FlowSolver(problem, case.solver, progress)
+        self.solver = make_solver(problem, case.solver, progress)
         self.flow: SteadyStudy | TransientStudy
         if case.time:
             from parmfmfe.studies import transient

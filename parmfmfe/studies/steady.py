@@ -10,11 +10,12 @@ from parmfmfe.results.estimate import estimate_error
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.solvers.nonlinear import make_solver
 
 
 def solve_flow(problem: Problem, progress: Progress) -> Solution:
     """Solve for the steady flow alone. Collective."""
-    with FlowSolver(problem, problem.case.solver, progress) as solver:
+    with make_solver(problem, problem.case.solver, progress) as solver:
         return Solution(problem, solver.system.conductances, solver.solve(forcing_at(problem)))
 
 

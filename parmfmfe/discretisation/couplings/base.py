@@ -1,7 +1,7 @@
 """What the solver needs of a coupling."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -65,3 +65,17 @@ class Coupling(Protocol):
 
     def inflows(self, flows: np.ndarray) -> Inflows:
         """Return the part of its flows that comes from outside the model."""
+
+
+@runtime_checkable
+class NonlinearCoupling(Coupling, Protocol):
+    """A coupling whose flows are any function of the pressures. Only its tangents have a matrix."""
+
+    def tangent(self, pressure: np.ndarray, controls: np.ndarray, least: float = 0.0) -> Coupling:
+        """Return its linearisation. least: the share of its conductance that a term keeps while it is switched off."""
+
+    def moved(self, flows: np.ndarray, pressure: np.ndarray, change: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Return its flows at a pressure, given those before the last `change` of it."""
+
+    def limit(self, pressure: np.ndarray, change: np.ndarray, controls: np.ndarray) -> None:
+        """Shorten, in place, a Newton step that would go beyond the reach of its tangent."""

@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.forcing import forcing_at
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.storage import drainable_capacity
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.model.integrals import integrate, interpolate
@@ -21,16 +22,17 @@ from parmfmfe.studies.transient.stepping import State
 def find_capacity(problem: Problem) -> np.ndarray:
     """Return the volume that a unit rise of each pressure stores, (owned, pressures). Collective."""
     rock = problem.rock
-    rock.require(rock.storage, "storage")
-    storage = interpolate(rock.fields, problem.element, rock.storage)
+    given = rock.regions.piecewise("storage", rock.fields.bind, rock.no_source) if problem.water_table else rock.storage
+    rock.require(given, "storage")
+    storage = interpolate(rock.fields, problem.element, given)
     with problem.comm.together():
         if (storage < 0).any():
             cell = int(storage.min(axis=1).argmin())
             raise ParmfmfeError(
-                f"{rock.storage.pieces[rock.storage.choice[cell]].place}: the storage is negative, "
+                f"{given.pieces[given.choice[cell]].place}: the storage is negative, "
                 f"{storage.min():.6g} in SI, in {problem.mesh.describe_cell(cell)}. Use 0 or more."
             )
-    return storage * integrate(problem.rock, problem.element)
+    return storage * integrate(rock, problem.element) + (drainable_capacity(problem) if problem.water_table else 0.0)
 
 
 def initial_state(solver: FlowSolver, given: np.ndarray | None) -> State:

@@ -13,6 +13,7 @@ import numpy as np
 from parmfmfe.discretisation.flow import Flow, coupled_inflows
 from parmfmfe.discretisation.forcing import Forcing, forcing_at
 from parmfmfe.solvers.flow import FlowSolver
+from parmfmfe.solvers.nonlinear import NonlinearSolver
 from parmfmfe.studies.transient.bounds import bounds_after
 from parmfmfe.studies.transient.schedule import Breaks, step_end
 
@@ -91,7 +92,7 @@ class Stepper:
         """Return the flow of a state that a checkpoint held, by solving its last stage again."""
         start, end = step_end(self.time, state.step - 1), step_end(self.time, state.step)
         length = DIAGONAL * (end - start)
-        return self._solve(self._breaks.before(end), state.pressure - length * state.slope, length)
+        return self._solve(self._breaks.before(end), state.pressure - length * state.slope, length, state.pressure)
 
     def _breaks_between(self, start: float, end: float) -> list[float]:
         found = self._breaks.between(start, end, MOST_BREAKS + 1)
@@ -110,7 +111,7 @@ class Stepper:
         for share, weights in scheme:
             start = state.pressure + sum(length * weight * slope for weight, slope in zip(weights, slopes, strict=True))
             time = self._breaks.before(finish) if share == 1 else begin + share * length
-            flow = self._solve(time, start, DIAGONAL * length)
+            flow = self._solve(time, start, DIAGONAL * length, state.pressure)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
             assert self._forcing is not None
@@ -118,11 +119,14 @@ class Stepper:
         volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
         return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes, bounds), flow
 
-    def _solve(self, time: float, start: np.ndarray, length: float) -> Flow:
+    def _solve(self, time: float, start: np.ndarray, length: float, previous: np.ndarray) -> Flow:
         start[np.abs(start) < _UNDERFLOW] = 0.0
         self.solver.progress.phase("setup")
         self._forcing = forcing_at(self.problem, time, self._forcing)
-        flow = self.solver.solve(self._forcing, start, 1 / length)
+        if isinstance(self.solver, NonlinearSolver):
+            flow = self.solver.solve(self._forcing, start, 1 / length, previous)
+        else:
+            flow = self.solver.solve(self._forcing, start, 1 / length)
         self._iterations += flow.solver["iterations"]
         self._mass_balance = max(self._mass_balance, flow.mass_balance)
         return flow

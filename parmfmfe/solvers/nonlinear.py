@@ -1,0 +1,312 @@
+"""Newton's method, for a water table and for couplings that are not linear.
+
+The node blocks are assembled once, for saturated rock. The Jacobian acts matrix-free, and with a water table it is not
+symmetric, so GMRES inverts it. Its preconditioner is that of Picard's symmetric system, which is kept while it serves.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parmfmfe.case.model import SolverSettings
+from parmfmfe.discretisation.couplings.base import Coupling, NonlinearCoupling
+from parmfmfe.discretisation.flow import Flow, residual_of, residual_terms
+from parmfmfe.discretisation.forcing import Forcing
+from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.storage import Storage, unconfined_storage
+from parmfmfe.discretisation.water_table import Wetting
+from parmfmfe.errors import NotConvergedError
+from parmfmfe.model.exchanges import CONDUCTANCE, STAGE
+from parmfmfe.parallel.launch import backend
+from parmfmfe.progress import Progress
+from parmfmfe.solvers.backends import make_krylov
+from parmfmfe.solvers.closed import ClosedParts
+from parmfmfe.solvers.flow import EPSILON, REBUILD_FACTOR, ROUND_OFF, FlowSolver
+from parmfmfe.solvers.linear import Krylov, Preconditioner
+from parmfmfe.solvers.relaxation import Relaxation
+
+# A river or drain that is off keeps this share of its conductance in the Jacobian, which might else be singular.
+IDLE_SHARE = 1e-9
+# Each linear solve cuts the residual at least this much.
+LOOSEST_REDUCTION = 1e-2
+# A preconditioner serves until a digit costs this many times the iterations that it did when new.
+STALE = 2.0
+
+
+def make_solver(problem: Problem, settings: SolverSettings, progress: Progress) -> FlowSolver:
+    """Assemble a problem, and return the solver that it needs. Collective."""
+    is_linear = problem.water_table is None and not _nonlinear(problem.couplings)
+    return (FlowSolver if is_linear else NonlinearSolver)(problem, settings, progress)
+
+
+def _nonlinear(couplings: dict[str, Coupling]) -> dict[str, NonlinearCoupling]:
+    return {name: each for name, each in couplings.items() if isinstance(each, NonlinearCoupling)}
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The flow equations, linearised at one flow.
+
+    problem: has the couplings' tangents. diagonal: (owned, pressures), from storage and the pins of closed parts.
+    saturated: the flow's saturated velocity at the water table's DOFs.
+    """
+
+    problem: Problem
+    diagonal: np.ndarray
+    wetting: Wetting | None
+    saturated: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """One implicit stage: rate * (volume gained since `previous` - `carried`) + div u = sources."""
+
+    previous: np.ndarray
+    carried: np.ndarray
+    rate: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """flow: with its residual and that one's norm. rise: of the heads since the stage's `previous`."""
+
+    flow: Flow
+    rise: np.ndarray
+    wetting: Wetting | None
+    residual: np.ndarray
+    norm: float
+
+
+class NonlinearSolver(FlowSolver):
+    """A `FlowSolver` for any problem. Its `system` is that of the saturated rock. All is collective."""
+
+    def __init__(self, problem: Problem, settings: SolverSettings, progress: Progress) -> None:
+        super().__init__(problem, settings, progress)
+        self.storage: Storage | None = None
+        self._picard: FlowSolver | None = None
+        self._newton: tuple[Krylov, Preconditioner] | None = None
+        self._tangent: Tangent | None = None
+        self._rate = 0.0
+        # The iterations for each digit: of the preconditioner's first solve, and of its latest.
+        self._costs: list[float] = []
+
+    def free_preconditioner(self) -> None:
+        super().free_preconditioner()
+        if self._newton is not None and self._picard is not None:
+            self._newton[0].close()
+            self._picard.free_preconditioner()
+        self._newton = self._picard = None
+
+    def set_capacity(self, capacity: np.ndarray | None) -> None:
+        super().set_capacity(capacity)
+        is_unconfined = capacity is not None and self.problem.water_table is not None
+        self.storage = unconfined_storage(self.problem, capacity) if is_unconfined else None
+
+    def solve(
+        self,
+        forcing: Forcing,
+        start: np.ndarray | None = None,
+        rate: float = 0.0,
+        previous: np.ndarray | None = None,
+        guess: np.ndarray | None = None,
+    ) -> Flow:
+        """Return the flow, or raise NotConvergedError with the place of the worst imbalance."""
+        self.progress.phase("setup")
+        self._open_parts(forcing)
+        forcing, stage = self.closed.balance(forcing, self.progress), None
+        if start is not None and self.capacity is not None:
+            previous = start if previous is None else previous
+            stage = _Stage(previous, self.capacity * (start - previous), rate)
+        if guess is None:
+            guess = self._highest_heads(forcing) if stage is None else stage.previous
+        flow = self._first_guess(forcing, guess)
+        state = self._evaluate(flow, guess - stage.previous if stage else np.zeros(guess.shape), stage)
+        first_total = max(state.flow.total, state.norm)
+        relaxation = Relaxation(self.problem, self.storage is not None)
+        steps, iterations, before = 0, 0, math.inf
+        while True:
+            flow, terms = state.flow, residual_terms(self.problem, state.flow)
+            if flow.total <= 8 * EPSILON * first_total and state.norm <= 8 * EPSILON * first_total:
+                flow.mass_balance = flow.discrepancy = residual = 0.0  # Nothing flows beyond round-off.
+            else:
+                residual = state.norm / (terms or 1.0)
+            excess = max(residual, flow.mass_balance, flow.discrepancy / 10) / self.tolerance
+            is_round_off = (steps > 0 and residual <= ROUND_OFF) or (
+                residual < 1e3 * ROUND_OFF and state.norm > before / 2
+            )
+            if excess <= 1 or is_round_off or steps >= self.settings.max_newton_steps or not math.isfinite(state.norm):
+                break
+            steps += 1
+            # Eisenstat and Walker's rule: solve no more finely than Newton's method is converging.
+            reduction = min(LOOSEST_REDUCTION, (state.norm / before) ** 2 if steps > 1 else 1.0)
+            change, count = self.correction(
+                self._linearise(flow, state.wetting, rate, IDLE_SHARE),
+                state.residual,
+                min(max(reduction, 0.2 / excess, 1e-8), 0.1),
+                rate,
+                f"Newton step {steps}, residual {residual:.1e}",
+            )
+            relaxation.restrain(flow, self.problem.numbering.pressures(change), state.norm)
+            before, state, iterations = state.norm, self._moved(state, change, stage), iterations + count
+
+        converged = self._is_converged(flow, residual, is_round_off, first_total)
+        flow.solver = self._account(steps, iterations, residual, converged)
+        if not converged:
+            raise self._diverged(state)
+        if self.problem.water_table is None:
+            self.closed.remove_means(flow.pressure)
+        return flow
+
+    def _open_parts(self, forcing: Forcing) -> None:
+        """Find the closed parts again, as rivers and the like may come and go."""
+        problem, exchanges = self.problem, self.problem.exchanges
+        if exchanges and not problem.levels.is_anchored.all():
+            held = np.zeros(forcing.source.shape) if self.capacity is None else self.capacity.copy()
+            np.add.at(held, exchanges.cell, forcing.controls["exchanges"][CONDUCTANCE])
+            self.closed = ClosedParts(problem, self.system.conductances.along_axes, held)
+
+    def _highest_heads(self, forcing: Forcing) -> np.ndarray:
+        """Return a first guess, level in each part, at which every cell is full and every river and drain flows."""
+        problem, table, parts = self.problem, self.problem.water_table, self.problem.parts
+        highest = np.zeros(parts.count)
+        if table:
+            cells = np.flatnonzero(table.is_unconfined)
+            np.maximum.at(highest, parts.of_cell[cells], (table.bottom + table.thickness)[cells].max(axis=1))
+        if problem.exchanges:
+            terms = forcing.controls["exchanges"]
+            stages = np.where(terms[CONDUCTANCE] > 0, terms[STAGE], 0.0).max(axis=1)
+            np.maximum.at(highest, parts.of_cell[problem.exchanges.cell], stages)
+        return self.comm.max(highest)[parts.of_cell[: problem.mesh.owned], None] + np.zeros(forcing.source.shape)
+
+    def _evaluate(self, flow: Flow, rise: np.ndarray, stage: _Stage | None) -> _Iterate:
+        """Complete a flow whose velocity is the saturated one, and measure it."""
+        table, wetting = self.problem.water_table, None
+        if table:
+            wetting = table.wetting(flow.pressure, flow.velocity, flow.time, self.system.conductances.along_axes)
+            flow.saturated, flow.velocity = flow.velocity, table.scaled(wetting.values, flow.velocity)
+        if stage:
+            gain = self.storage.gain(stage.previous, rise) if self.storage else self.capacity * rise
+            flow.stored = stage.rate * (gain - stage.carried)
+        residual = self._measure(flow)
+        return _Iterate(flow, rise, wetting, residual, self.comm.norm(residual))
+
+    def _moved(self, state: _Iterate, change: np.ndarray, stage: _Stage | None) -> _Iterate:
+        """Add a change of the unknowns. The linear flows add up their own changes, as in iterative refinement."""
+        flow, rise = state.flow, self.problem.numbering.pressures(change)
+        if flow.saturated is not None:
+            flow.velocity = flow.saturated
+        self._correct(flow, change, 0.0)
+        for name, coupling in _nonlinear(self.problem.couplings).items():
+            flow.coupled[name] = coupling.moved(flow.coupled[name], flow.pressure, rise, flow.controls[name])
+        return self._evaluate(flow, state.rise + rise, stage)
+
+    def tangent(self, flow: Flow) -> Tangent:
+        """Return the exact linearisation at a steady flow."""
+        table, wetting = self.problem.water_table, None
+        if table and flow.saturated is not None:
+            wetting = table.wetting(flow.pressure, flow.saturated, flow.time, self.system.conductances.along_axes)
+        return self._linearise(flow, wetting, 0.0, 0.0)
+
+    def _linearise(self, flow: Flow, wetting: Wetting | None, rate: float, least: float) -> Tangent:
+        problem, table, diagonal = self.problem, self.problem.water_table, self.closed.pins
+        tangents = {
+            name: each.tangent(flow.pressure, flow.controls[name], least)
+            for name, each in _nonlinear(problem.couplings).items()
+        }
+        if self.capacity is not None:
+            diagonal = diagonal + rate * (self.storage.slope(flow.pressure) if self.storage else self.capacity)
+        saturated = flow.saturated.reshape(-1)[table.dofs] if table and flow.saturated is not None else None
+        return Tangent(replace(problem, couplings=problem.couplings | tangents), diagonal, wetting, saturated)
+
+    def apply_jacobian(self, tangent: Tangent, change: np.ndarray, result: np.ndarray) -> None:
+        """Set `result` to the change of each equation's net outflow, for a small change of the unknowns."""
+        problem, table, numbering = tangent.problem, self.problem.water_table, self.problem.numbering
+        pressure = numbering.pressures(change)
+        if table is None or tangent.wetting is None:
+            replace(self.system, problem=problem).apply(change, result)
+            numbering.pressures(result)[:] += tangent.diagonal * pressure
+            return
+        velocity = self.system.velocity(change)
+        flat, wetting = velocity.reshape(-1), tangent.wetting
+        flat[table.dofs] = wetting.values * flat[table.dofs] + tangent.saturated * table.change(wetting, pressure)
+        coupled = {n: each.flows(pressure, numbering.own(change, n), None) for n, each in problem.couplings.items()}
+        flow = Flow(0.0, pressure, velocity, np.zeros(pressure.shape), tangent.diagonal * pressure, {}, coupled)
+        np.negative(residual_of(problem, flow), out=result)
+
+    def _apply_newton(self, change: np.ndarray, result: np.ndarray) -> None:
+        assert self._tangent is not None
+        self.apply_jacobian(self._tangent, change, result)
+
+    def _precondition(self, tangent: Tangent, rate: float) -> None:
+        """Build the preconditioner of Picard's system, in which the relative conductances are frozen."""
+        self.free_preconditioner()
+        problem, table = tangent.problem, self.problem.water_table
+        if table and tangent.wetting and tangent.saturated is not None:
+            along_axes = self.system.conductances.along_axes
+            problem = replace(problem, relative=table.symmetric_part(tangent.wetting, tangent.saturated, along_axes))
+        self._picard = picard = FlowSolver(problem, self.settings, self.progress)
+        picard.set_capacity(tangent.diagonal)
+        preconditioner = picard._prepare(1.0)[1]
+        krylov = make_krylov(self.comm, problem.numbering.starts, self._apply_newton, preconditioner)
+        self._newton, self._rate, self._costs = (krylov, preconditioner), rate, []
+
+    def correction(
+        self, tangent: Tangent, residual: np.ndarray, reduction: float, rate: float, heading: str
+    ) -> tuple[np.ndarray, int]:
+        """Solve with the Jacobian, until a residual has fallen by `reduction`. Return the change and the iterations."""
+        self._tangent, norm, digits, spent = tangent, self.comm.norm(residual), -math.log10(reduction), 0
+        is_stale = len(self._costs) > 1 and self._costs[-1] > STALE * self._costs[0] + 1
+        if is_stale or not rate / REBUILD_FACTOR <= self._rate <= rate * REBUILD_FACTOR:
+            self.free_preconditioner()
+
+        def monitor(step: int, left: float) -> bool:
+            self.progress.status(f"{heading}, iteration {step}")
+            return True
+
+        while True:
+            if is_new := self._newton is None:
+                self._precondition(tangent, rate)
+            assert self._newton is not None
+            limit = (
+                self.max_iterations
+                if is_new
+                else min(math.ceil((2 * STALE * self._costs[0] + 5) * digits), self.max_iterations)
+            )
+            self.progress.phase("solve")
+            change, count = self._newton[0].solve(residual / norm, reduction, limit, monitor)
+            self.progress.phase("recover")
+            self._costs, spent = [*self._costs[:1], count / digits], spent + count
+            if is_new or count < limit:
+                return change * norm, spent
+            self.free_preconditioner()
+
+    def _account(self, steps: int, iterations: int, residual: float, converged: bool) -> dict[str, object]:
+        krylov, preconditioner = self._newton or (None, None)
+        return {
+            "backend": backend(),
+            "preconditioner": preconditioner.inverse.name if preconditioner else "none",
+            "iterations": iterations,
+            "newton_steps": steps,
+            "residual": residual,
+            "converged": converged,
+            "tolerance": self.tolerance,
+            "matrix": preconditioner.matrix if preconditioner else "none",
+            "options": krylov.options | preconditioner.inverse.options if krylov and preconditioner else {},
+        }
+
+    def _diverged(self, state: _Iterate) -> NotConvergedError:
+        problem, flow, table = self.problem, state.flow, self.problem.water_table
+        sizes = np.nan_to_num(np.abs(problem.numbering.pressures(state.residual)), nan=np.inf).sum(axis=1)
+        worst = (-1.0, "")
+        if len(sizes):
+            cell = int(sizes.argmax())
+            is_dry = table is not None and not table.saturation(flow.pressure)[cell].all()
+            worst = (float(sizes[cell]), problem.mesh.describe_cell(cell) + (", which is dry" if is_dry else ""))
+        return NotConvergedError(
+            f"{problem.case.label}: the nonlinear iteration did not converge. After {flow.solver['newton_steps']} "
+            f"Newton steps the residual is {flow.solver['residual']:.1e}, against a tolerance of {self.tolerance:g}, "
+            f"and is worst in {max(self.comm.allgather(worst))[1]}. Check that no more water is taken out than the "
+            "aquifer and its rivers can give, or raise `max_newton_steps` under [solver].",
+            flow.solver,
+        )
