@@ -6,6 +6,7 @@ import pytest
 from parmfmfe.case.load import load_case
 from parmfmfe.discretisation.grid import make_grid
 from parmfmfe.discretisation.system import assemble_system
+from parmfmfe.discretisation.trace_entries import exact_entries
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import distribute
 from parmfmfe.mesh.subdivision import Boxes, subdivide
@@ -127,3 +128,18 @@ def test_a_periodic_domain_wraps_around(any_comm):
     assert outcome.summary["errors"]["velocity"] < 1e-3
     with pytest.raises(ParmfmfeError, match="periodic, and so has no condition"):
         problem_of(table | {"boundary": LEFT_TO_RIGHT}, any_comm)
+
+
+@pytest.mark.parametrize(("dimension", "order"), [(2, 3), (3, 2)])
+def test_the_exact_entries_are_what_traces_add_to_the_operator(any_comm, dimension, order):
+    mesh = halves(dimension, ratio=(1, 2), merged=True)
+    problem = problem_of(linear_case(dimension, order, file=mesh, refine=1), any_comm)
+    system, numbering = assemble_system(problem), problem.numbering
+    entries = exact_entries(problem.traces, numbering, problem.layout, system.operator.inverses)
+    first, last = numbering.starts[any_comm.rank : any_comm.rank + 2]
+    vector = np.random.default_rng(0).normal(size=numbering.starts[-1])
+    expected, found = np.zeros((2, numbering.size))
+    system.apply(vector[first:last], expected)
+    system.operator.apply(numbering.pressures(vector[first:last]).ravel(), numbering.pressures(found).reshape(-1))
+    np.add.at(found, entries.rows - first, entries.values * vector[entries.columns])
+    np.testing.assert_allclose(found, expected, atol=1e-10)
