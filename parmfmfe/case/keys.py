@@ -4,7 +4,7 @@ from parmfmfe.case.conditions.registry import condition_keys
 from parmfmfe.text import suggest
 
 _TOP = ("order", "quadrature", "scheme", "model", "date")
-_MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage")
+_MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage", "water_table", "specific_yield")
 _TABLES = {
     "mesh": (
         *("file", "cells", "size", "origin", "axes", "unit", "map", "refine"),

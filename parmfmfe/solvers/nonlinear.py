@@ -247,8 +247,8 @@ class NonlinearSolver(FlowSolver):
             problem = replace(problem, relative=table.symmetric_part(tangent.wetting, tangent.saturated, along_axes))
         self._picard = picard = FlowSolver(problem, self.settings, self.progress)
         picard.set_capacity(tangent.diagonal)
-        preconditioner = picard._prepare(1.0)[1]
-        krylov = make_krylov(self.comm, problem.numbering.starts, self._apply_newton, preconditioner)
+        preconditioner = picard.preconditioner(1.0)
+        krylov = make_krylov(self.comm, problem.numbering.starts, self._apply_newton, preconditioner, table is None)
         self._newton, self._rate, self._costs = (krylov, preconditioner), rate, []
 
     def correction(
