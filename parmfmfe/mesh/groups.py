@@ -16,9 +16,9 @@ def find_regions(contents: Contents, cell_rows: np.ndarray, parents: np.ndarray)
     for name, rows in _merged(contents.groups).items():
         members = np.unique(cell_of[rows])
         members = members[members != ABSENT]
-        if members.size:
-            starts = np.searchsorted(parents, members)
-            counts = np.searchsorted(parents, members, side="right") - starts
+        starts = np.searchsorted(parents, members)
+        counts = np.searchsorted(parents, members, side="right") - starts
+        if counts.any():
             regions[name] = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
     return regions
 
@@ -84,7 +84,7 @@ def find_boundaries(
                 del found[name]
             else:
                 notes.append(f"The node set '{name}' is a boundary: the outer faces whose corners are all in it.")
-    if lower := np.count_nonzero(dimensions < dimension - 1):
+    if lower := np.count_nonzero((dimensions >= 0) & (dimensions < dimension - 1)):
         notes.append(f"Point {'and line ' * (dimension == 3)}elements ({lower}) carry no flow, and are left out.")
     if unused:
         notes.append(f"These groups of points or curves are neither boundaries nor regions: {', '.join(unused)}.")

@@ -11,6 +11,7 @@ from parmfmfe.formats.meshes.abaqus_sets import Model, read_sets
 from parmfmfe.formats.meshes.contents import (
     Contents,
     Elements,
+    axisymmetric,
     damaged,
     join_elements,
     join_parts,
@@ -27,13 +28,14 @@ _FAMILIES = {  # the start of a type's name, with its node count, and the shape 
         **dict.fromkeys((6, 15), Shape.WEDGE),
         **dict.fromkeys((8, 20, 27), Shape.HEXAHEDRON),
     },
-    r"(?:CPS|CPEG?|[AD]?CG?AX|DCCAX|[AD]?C2D|DCC2D|COH2D|COHAX|M3D|SFM3D|R3D|F3D|D?S|STRI)(\d)": {
+    r"(?:CPS|CPEG?|[AD]?C2D|DCC2D|COH2D|M3D|SFM3D|R3D|F3D|D?S|STRI)(\d)": {
         **dict.fromkeys((3, 6), Shape.TRIANGLE),
         **dict.fromkeys((4, 8, 9), Shape.QUADRILATERAL),
     },
-    r"(?:T[23]D|R2D|RB[23]D|RAX|DC1D|DCC1D|AC1D)(\d)": dict.fromkeys((2, 3), Shape.LINE),
+    r"(?:T[23]D|R2D|RB[23]D|DC1D|DCC1D|AC1D)(\d)": dict.fromkeys((2, 3), Shape.LINE),
 }
-_BEAM = re.compile(r"(?:B[23]|PIPE[23]|SAX|MAX)([123])")
+_BEAM = re.compile(r"(?:B[23]|PIPE[23])([123])")
+_AXISYMMETRIC = re.compile(r"(?:[AD]?CG?|DCC|COH|D?S|MG?|R|SFMG?|CIN|F)AX")
 _NO_MESH = re.compile(r"SPRING|DASHPOT|CONN|MASS|ROTARYI|HEATCAP|GAP|JOINT|DCOUP")
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 
@@ -102,6 +104,8 @@ def _read_elements(block: Block) -> Elements:
 
 
 def _shape_and_size(kind: str) -> tuple[Shape, int]:
+    if _AXISYMMETRIC.match(kind):
+        raise axisymmetric(f"it has elements of the type {kind[:20]}", "give them a plane type such as CPE4")
     if beam := _BEAM.match(kind):
         return Shape.LINE, 3 if beam[1] == "2" else 2
     for pattern, shapes in _FAMILIES.items():

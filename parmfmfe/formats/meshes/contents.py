@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.formats.meshes.shapes import ABSENT, CORNER_COUNTS, RING_ORDER, Shape, shapes_among
+from parmfmfe.formats.meshes.shapes import ABSENT, CORNER_COUNTS, Shape, shapes_among
 
 Groups = list[tuple[str, np.ndarray]]
 """Names and their members. Entries that share a name are one group."""
@@ -16,20 +16,6 @@ SIDE_RINGS: dict[Shape, tuple[tuple[int, ...], ...]] = {
     Shape.QUADRILATERAL: ((0, 1), (1, 2), (2, 3), (3, 0)),
 }
 """The sides of plane elements, which all formats number alike."""
-
-_VTK_TYPES = {  # linear, quadratic, Lagrange and Bezier
-    Shape.POINT: (1, 2),
-    Shape.LINE: (3, 4, 21, 35, 68, 75),
-    Shape.TRIANGLE: (5, 22, 34, 69, 76),
-    Shape.QUADRILATERAL: (8, 9, 23, 28, 30, 70, 77),
-    Shape.TETRAHEDRON: (10, 24, 71, 78),
-    Shape.PYRAMID: (14, 27, 37, 74, 81),
-    Shape.WEDGE: (13, 26, 31, 32, 73, 80),
-    Shape.HEXAHEDRON: (11, 12, 25, 29, 33, 72, 79),
-}
-_VTK_SHAPES = {code: shape for shape, codes in _VTK_TYPES.items() for code in codes}
-_VTK_POLYGON = 7
-_VTK_PIXEL_AND_VOXEL = (8, 11)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,25 +89,6 @@ def ragged_elements(
         present = needed > corner
         corners[present, corner] = nodes[starts[present] + corner]
     return Elements(shapes.astype(np.int8), corners, numbers, sizes > needed)
-
-
-def vtk_elements(types: np.ndarray, nodes: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> Elements:
-    """Make elements, numbered from 0, from VTK's cell types. See ragged_elements."""
-    shapes = np.empty(len(types), np.int8)
-    for code, rows in rows_by_value(types):
-        if code == _VTK_POLYGON and np.isin(sizes[rows], (3, 4)).all():
-            shapes[rows] = np.where(sizes[rows] == 3, Shape.TRIANGLE, Shape.QUADRILATERAL)
-        elif code in _VTK_SHAPES:
-            shapes[rows] = _VTK_SHAPES[code]
-        else:
-            kind = {_VTK_POLYGON: "polygons", 15: "pentagonal prisms", 16: "hexagonal prisms", 42: "polyhedra"}.get(
-                code, "cells"
-            )
-            raise unsupported(f"{kind} of VTK type {code}, such as cell {rows[0]}")
-    elements = ragged_elements(shapes, nodes, starts, sizes, np.arange(len(types)))
-    x_fastest = np.isin(types, _VTK_PIXEL_AND_VOXEL)
-    elements.corners[x_fastest] = elements.corners[x_fastest][:, RING_ORDER]
-    return elements
 
 
 def side_vertices(
@@ -244,8 +211,19 @@ def rows_by_value(values: np.ndarray) -> list[tuple[int, np.ndarray]]:
     return [(int(value), rows) for value, rows in zip(distinct, np.split(order, starts[1:]), strict=False)]
 
 
+class DamagedMeshError(ParmfmfeError):
+    """A file does not hold what its format asks for."""
+
+
 def damaged(cause: str) -> ParmfmfeError:
-    return ParmfmfeError(f"{cause}. The file is cut short or damaged: export the mesh again")
+    return DamagedMeshError(f"{cause}. The file is cut short or damaged: export the mesh again")
+
+
+def axisymmetric(sign: str, to_make_plane: str) -> ParmfmfeError:
+    return ParmfmfeError(
+        f"{sign}, so it is axisymmetric, and a 2D mesh is solved as a plane one. Revolve it into a 3D sector; or "
+        f"{to_make_plane}, multiply the permeability, storage, porosity, sources and fluxes by 2*pi*x, and solve that"
+    )
 
 
 def unsupported(kind: str) -> ParmfmfeError:

@@ -14,13 +14,15 @@ from parmfmfe.formats.meshes.contents import (
     Groups,
     damaged,
     join_elements,
+    ragged_elements,
     side_vertices,
     spread_data,
     uniform_elements,
     unsupported,
 )
 from parmfmfe.formats.meshes.foreign import decode_name, foreign_reader, read_dataset
-from parmfmfe.formats.meshes.shapes import CORNER_COUNTS, DIMENSIONS, Shape
+from parmfmfe.formats.meshes.polyhedra import Polyhedra, polyhedron_elements
+from parmfmfe.formats.meshes.shapes import ABSENT, CORNER_COUNTS, DIMENSIONS, MOST_FACES, Shape
 
 _SHAPES = {
     "SPH|CIR|POI": Shape.POINT,
@@ -61,15 +63,19 @@ def read_exodus(path: Path) -> Contents:
         pieces, shells = [], []
         count = 0
         numbers = variables.get("elem_num_map")
+        listed_faces = {}
         for block, kind in sorted(kinds.items()):
-            shape = next((shape for start, shape in _SHAPES.items() if re.match(start, kind)), None)
-            if shape is None:
-                raise unsupported(f"elements of the type {kind!r}")
-            nodes = variables[f"connect{block}"].astype(np.int64) - 1
-            rows = blocks[block] = count + np.arange(len(nodes))
-            pieces.append(uniform_elements(shape, nodes, rows + 1 if numbers is None else numbers[rows]))
-            shells.append(np.full(len(nodes), "SHELL" in kind and DIMENSIONS[shape] == 2))
-            count += len(nodes)
+            size = len(variables[f"ebepecnt{block}" if kind in ("NFACED", "NSIDED") else f"connect{block}"])
+            rows = blocks[block] = count + np.arange(size)
+            labels = rows + 1 if numbers is None else numbers[rows]
+            if kind == "NFACED":
+                polyhedra = _polyhedra(variables, block)
+                pieces.append(polyhedron_elements(polyhedra, labels))
+                listed_faces[count] = polyhedra.rings(labels)
+            else:
+                pieces.append(_block_elements(variables, block, kind, labels))
+            shells.append(("SHELL" in kind) & (DIMENSIONS[pieces[-1].shapes] == 2))
+            count += size
         if not count:
             raise damaged("it has no element blocks")
         elements = join_elements(pieces)
@@ -83,7 +89,7 @@ def read_exodus(path: Path) -> Contents:
             points,
             elements,
             groups,
-            _side_sets(variables, elements, np.concatenate(shells)),
+            _side_sets(variables, elements, np.concatenate(shells), listed_faces),
             _sets(variables, "ns", "node"),
             data,
             notes=notes,
@@ -121,11 +127,42 @@ def _load(path: Path) -> tuple[Variables, dict[int, str]]:
                     if isinstance(store[name], h5py.Dataset) and not name.startswith(("num_", "len_", "four", "time")):
                         variables[name] = read_dataset(store[name], slice(-2, None) if name.startswith("vals_") else ())
                         kinds[name] = store[name].attrs.get("elem_type", b"")
-    if "facconn1" in variables and any(decode_name(kind).upper() == "NFACED" for kind in kinds.values()):
-        raise unsupported("polyhedra")
-    return variables, {
-        int(name[7:]): decode_name(kind).upper() for name, kind in kinds.items() if re.fullmatch(r"connect\d+", name)
-    }
+    matches = (re.fullmatch(r"(?:connect|facconn)(\d+)", name) for name in kinds)
+    typed = (
+        match for match in matches if match and (match[0].startswith("connect") or f"connect{match[1]}" not in kinds)
+    )
+    return variables, {int(match[1]): decode_name(kinds[match[0]]).upper() for match in typed}
+
+
+def _block_elements(variables: Variables, block: int, kind: str, numbers: np.ndarray) -> Elements:
+    nodes = variables[f"connect{block}"].astype(np.int64) - 1
+    if kind == "NSIDED":
+        sizes = variables[f"ebepecnt{block}"].astype(np.int64)
+        if (sizes > 4).any():
+            raise unsupported(f"polygons with more than four sides, such as element {numbers[sizes.argmax()]}")
+        shapes = np.where(sizes == 3, Shape.TRIANGLE, Shape.QUADRILATERAL)
+        return ragged_elements(shapes, nodes, np.cumsum(sizes) - sizes, sizes, numbers)
+    shape = next((shape for start, shape in _SHAPES.items() if re.match(start, kind)), None)
+    if shape is None:
+        raise unsupported(f"elements of the type {kind!r}")
+    return uniform_elements(shape, nodes, numbers)
+
+
+def _polyhedra(variables: Variables, block: int) -> Polyhedra:
+    """Return a block whose elements list their faces, which are numbered through the blocks of faces."""
+    face_blocks = sorted(int(name[6:]) for name in variables if re.fullmatch(r"fbconn\d+", name))
+    lists = [variables[f"fbconn{number}"] for number in face_blocks]
+    sizes = np.concatenate(
+        [
+            variables[f"fbepecnt{number}"] if nodes.ndim == 1 else np.full(len(nodes), nodes.shape[1])
+            for number, nodes in zip(face_blocks, lists, strict=True)
+        ]
+    ).astype(np.int64)
+    faces = np.abs(variables[f"facconn{block}"].astype(np.int64)) - 1  # A sign tells which way a face runs.
+    nodes = np.concatenate([nodes.ravel() for nodes in lists]).astype(np.int64) - 1
+    return Polyhedra(
+        variables[f"ebepecnt{block}"].astype(np.int64), (np.cumsum(sizes) - sizes)[faces], sizes[faces], nodes
+    )
 
 
 def _names(variables: Variables, key: str) -> list[str]:
@@ -146,8 +183,14 @@ def _sets(variables: Variables, prefix: str, member: str) -> Groups:
     ]
 
 
-def _side_sets(variables: Variables, elements: Elements, shells: np.ndarray) -> Groups:
-    """Return the faces of each side set. shells: (elements,), whether the type's name says that it is a shell."""
+def _side_sets(
+    variables: Variables, elements: Elements, shells: np.ndarray, listed_faces: dict[int, np.ndarray]
+) -> Groups:
+    """Return the faces of each side set.
+
+    shells: (elements,), whether the type's name says that it is a shell.
+    listed_faces: by the first row of each block of polyhedra, their faces in the order by which sides are numbered.
+    """
     listed = [
         (name, rows, sides + 1)
         for (name, rows), (_, sides) in zip(_sets(variables, "ss", "elem"), _sets(variables, "ss", "side"), strict=True)
@@ -164,11 +207,18 @@ def _side_sets(variables: Variables, elements: Elements, shells: np.ndarray) -> 
         only_triangles = (shapes == Shape.TRIANGLE).all()
         if dimensions.max() == 3 or (sides > CORNER_COUNTS[shapes]).any() or (only_triangles and (sides > 2).all()):
             shells = dimensions == 2
-    return [
-        (name, side_vertices(name, elements.select(rows[chosen]), sides[chosen], table))
-        for name, rows, sides in listed
-        for chosen, table in ((shells[rows], _SHELL_SIDES), (~shells[rows], _SIDES))
-    ]
+    face_sets = []
+    for name, rows, sides in listed:
+        for first, faces in listed_faces.items():
+            here = (rows >= first) & (rows < first + len(faces))
+            rings = faces[rows[here] - first, np.clip(sides[here], 1, MOST_FACES) - 1]
+            if ((sides[here] < 1) | (sides[here] > MOST_FACES) | (rings[:, 0] == ABSENT)).any():
+                raise damaged(f"the side set '{name}' uses a face that its element does not have")
+            face_sets.append((name, rings))
+            rows, sides = rows[~here], sides[~here]
+        for chosen, table in ((shells[rows], _SHELL_SIDES), (~shells[rows], _SIDES)):
+            face_sets.append((name, side_vertices(name, elements.select(rows[chosen]), sides[chosen], table)))
+    return face_sets
 
 
 def _cell_data(

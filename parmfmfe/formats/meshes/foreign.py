@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.formats.meshes.contents import damaged
+from parmfmfe.formats.hdf5 import require_filters
+from parmfmfe.formats.meshes.contents import DamagedMeshError, damaged
 
 _MOST_COMPRESSION = 10_000
 
@@ -30,13 +31,17 @@ def foreign_reader(format_name: str) -> Iterator[io.StringIO]:
     else:
         return
     # Raised out here, so that the library's frames and their mapped arrays are let go first.
-    raise damaged(f"it is not a valid {format_name} file ({detail})")
+    raise DamagedMeshError(
+        f"it cannot be read as a {format_name} file ({detail}). Either it is incomplete, or it uses a part of that "
+        "format which is not supported: export the mesh again, or in another format"
+    )
 
 
 def read_dataset(dataset: Any, selection: slice | tuple[()] = ()) -> np.ndarray:
     """Read an HDF5 dataset, unless it claims a size that its file cannot hold."""
     if dataset.size * dataset.dtype.itemsize > _MOST_COMPRESSION * dataset.file.id.get_filesize():
         raise damaged(f"{dataset.name} announces {dataset.size} values that it does not hold")
+    require_filters(dataset)
     return np.asarray(dataset[selection])
 
 

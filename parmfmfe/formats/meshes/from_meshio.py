@@ -21,6 +21,7 @@ from parmfmfe.formats.meshes.contents import (
 )
 from parmfmfe.formats.meshes.foreign import foreign_reader
 from parmfmfe.formats.meshes.labels import labelled_groups, merge_repeats, physical_members
+from parmfmfe.formats.meshes.polyhedra import Polyhedra, polyhedron_elements, separate_points
 from parmfmfe.formats.meshes.shapes import RING_ORDER, Shape
 
 _SHAPES = {
@@ -74,11 +75,18 @@ def read_from_meshio(mesh: meshio.Mesh) -> Contents:
         else:
             groups += labelled_groups(data, elements)
         node_sets = [(str(name), np.asarray(rows, np.int64)) for name, rows in mesh.point_sets.items()]
-        return Contents(np.asarray(mesh.points, float), elements, groups, node_sets=node_sets, data=data)
+        has_polyhedra = any(block.type.startswith("polyhedron") for block in mesh.cells)
+        parts = separate_points(elements, len(mesh.points)) if has_polyhedra else None
+        return Contents(np.asarray(mesh.points, float), elements, groups, node_sets=node_sets, data=data, parts=parts)
 
 
 def _block(block: meshio.CellBlock, start: int) -> Elements:
     kind = block.type.lower()
+    if kind.startswith("polyhedron"):
+        faces = [face for cell in block.data for face in cell]
+        counts, sizes = (np.fromiter(map(len, lists), np.int64) for lists in (block.data, faces))
+        polyhedra = Polyhedra(counts, np.cumsum(sizes) - sizes, sizes, np.concatenate(faces).astype(np.int64))
+        return polyhedron_elements(polyhedra, start + np.arange(len(counts)))
     if kind == "polygon":
         kind += str(len(block.data[0]))
     shape = next((shape for pattern, shape in _SHAPES.items() if re.search(pattern, kind)), None)

@@ -5,10 +5,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.hdf5 import open_hdf5
 from parmfmfe.formats.meshes.contents import (
     Contents,
     Groups,
-    damaged,
     join_elements,
     rows_by_value,
     spread_data,
@@ -34,14 +35,16 @@ _NAME_WIDTH = 80
 
 
 def read_med(path: Path) -> Contents:
-    with foreign_reader("MED"), h5py.File(path, "r") as store:
+    with foreign_reader("MED"), open_hdf5(path) as store:
         name, *others = store["ENS_MAA"]
         mesh = store["ENS_MAA"][name]
         # From version 3 on, a mesh has steps in time and the families are kept apart from it.
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
         families = mesh["FAS"] if "FAS" in mesh else store.get(f"FAS/{name}", {})
         if "COO" not in step["NOE"] or "MAI" not in step:
-            raise damaged(f"the mesh '{name}' has no list of nodes and elements; a structured grid must be converted")
+            raise ParmfmfeError(
+                f"the mesh '{name}' has no list of nodes and elements. Convert a structured grid to one"
+            )
         points = read_dataset(step["NOE/COO"]).reshape(int(mesh.attrs.get("ESP", mesh.attrs["DIM"])), -1).T
         if unknown := [kind for kind in step["MAI"] if kind not in _KINDS]:
             raise unsupported(f"elements of the MED type {unknown[0]}")

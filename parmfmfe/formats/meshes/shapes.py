@@ -17,6 +17,7 @@ class Shape(IntEnum):
     PYRAMID = 5
     WEDGE = 6
     HEXAHEDRON = 7
+    EMPTY = 8  # The place of a cell that is not there. It has a row in the cell data.
 
     def counted(self, count: int) -> str:
         """Return a phrase such as "1 wedge" or "12 tetrahedra"."""
@@ -24,8 +25,8 @@ class Shape(IntEnum):
         return f"{count} {name if count == 1 else (name + 's').replace('hedrons', 'hedra')}"
 
 
-DIMENSIONS = np.array([0, 1, 2, 2, 3, 3, 3, 3])
-CORNER_COUNTS = np.array([1, 2, 3, 4, 4, 5, 6, 8])
+DIMENSIONS = np.array([0, 1, 2, 2, 3, 3, 3, 3, -1])
+CORNER_COUNTS = np.array([1, 2, 3, 4, 4, 5, 6, 8, 0])
 
 # Each face is a ring of corners. Quadrilaterals and hexahedra list theirs in the order of WholeMesh.
 FACES: dict[Shape, tuple[tuple[int, ...], ...]] = {

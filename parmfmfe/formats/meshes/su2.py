@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from parmfmfe.formats.meshes.contents import Contents, Elements, Groups, damaged, join_parts, vtk_elements
+from parmfmfe.formats.meshes.contents import Contents, Elements, Groups, damaged, join_parts
 from parmfmfe.formats.meshes.numbers import parse_lines, whole_numbers
+from parmfmfe.formats.meshes.vtk_cells import vtk_elements
 from parmfmfe.text import read_text
 
 _KEYWORD = re.compile(r"\n[ \t]*([A-Za-z_][A-Za-z_0-9]*)[ \t]*=(.*)")

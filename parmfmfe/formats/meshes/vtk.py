@@ -6,11 +6,13 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from parmfmfe.formats.meshes.contents import Contents, Elements, cell_values, damaged, join_elements, vtk_elements
+from parmfmfe.formats.meshes.contents import Contents, Elements, cell_values, damaged, join_elements
 from parmfmfe.formats.meshes.foreign import foreign_reader
 from parmfmfe.formats.meshes.labels import labelled_groups
 from parmfmfe.formats.meshes.numbers import parse_numbers, record_starts, whole_numbers
+from parmfmfe.formats.meshes.polyhedra import separate_points
 from parmfmfe.formats.meshes.structured import grid_elements, grid_points, uniform_axes
+from parmfmfe.formats.meshes.vtk_cells import GHOST_ARRAY, POLYHEDRON, hide_cells_at_hidden_points, vtk_elements
 from parmfmfe.text import read_text
 
 _TYPES = {
@@ -18,7 +20,15 @@ _TYPES = {
     "unsigned_int": "u4", "long": "i8", "unsigned_long": "u8", "float": "f4", "double": "f8", "vtkidtype": "i4",
     **{f"vtktype{kind}{8 * size}": f"{kind[0]}{size}" for kind in ("int", "uint", "float") for size in (1, 2, 4, 8)},
 }  # fmt: skip
-_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
+_COMPONENTS = {
+    "VECTORS": 3,
+    "NORMALS": 3,
+    "TENSORS": 9,
+    "TENSORS6": 6,
+    "GLOBAL_IDS": 1,
+    "EDGE_FLAGS": 1,
+    "PEDIGREE_IDS": 1,
+}
 _POLYDATA_TYPES = {"VERTICES": 2, "LINES": 4, "POLYGONS": 7, "TRIANGLE_STRIPS": 6}
 _HEADER = re.compile(rb"\s*# vtk DataFile[^\n]*\n(?:[^\n]*\n)??\s*(ASCII|BINARY)[ \t\r]*\n", re.IGNORECASE)
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
@@ -96,6 +106,7 @@ def read_vtk(path: Path) -> Contents:
         geometry: dict[str, np.ndarray] = {}
         cells: dict[str, Cells] = {}
         arrays: dict[str, np.ndarray] = {}
+        point_arrays: dict[str, np.ndarray] = {}
         count, on_cells = 0, False
         while words := cursor.next_line():
             keyword = words[0].upper()
@@ -112,11 +123,13 @@ def read_vtk(path: Path) -> Contents:
             elif keyword in ("POINT_DATA", "CELL_DATA"):
                 count, on_cells = int(words[1]), keyword == "CELL_DATA"
             elif keyword != "DATASET":
-                attributes = _read_attributes(cursor, words, count)
-                arrays.update(attributes if on_cells else {})
+                (arrays if on_cells else point_arrays).update(_read_attributes(cursor, words, count))
         points, elements = _grid(geometry, cells)
         data = {unquote(name): cell_values(name, values, len(elements)) for name, values in arrays.items()}
-        return Contents(points, elements, labelled_groups(data, elements), data=data)
+        if GHOST_ARRAY in point_arrays:
+            hide_cells_at_hidden_points(data, elements, point_arrays[GHOST_ARRAY])
+        parts = separate_points(elements, len(points)) if POLYHEDRON in geometry.get("CELL_TYPES", ()) else None
+        return Contents(points, elements, labelled_groups(data, elements), data=data, parts=parts)
 
 
 def _as_declared(points: np.ndarray, type_name: str) -> np.ndarray:

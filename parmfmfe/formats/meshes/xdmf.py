@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.hdf5 import open_hdf5
 from parmfmfe.formats.meshes.contents import (
     Contents,
     Elements,
@@ -25,8 +26,10 @@ from parmfmfe.formats.meshes.contents import (
 from parmfmfe.formats.meshes.foreign import foreign_reader, parse_xml, read_dataset
 from parmfmfe.formats.meshes.labels import groups_by_number, labelled_groups, merge_repeats
 from parmfmfe.formats.meshes.numbers import parse_numbers, record_starts, whole_numbers
+from parmfmfe.formats.meshes.polyhedra import polyhedron_elements, walk_faces
 from parmfmfe.formats.meshes.shapes import CORNER_COUNTS, Shape
 from parmfmfe.formats.meshes.structured import grid_elements, grid_points, uniform_axes
+from parmfmfe.formats.meshes.tensors import in_vtk_order
 from parmfmfe.text import read_text, require_file, resolve_path
 
 _SHAPES = {
@@ -49,6 +52,7 @@ _MIXED_SIZES = {  # nodes by type code; 0 where a count follows the code
     Shape.WEDGE: {8: 6, 40: 15, 41: 18},
     Shape.HEXAHEDRON: {9: 8, 48: 20, 49: 24, 50: 27},
 }
+_POLYGON, _POLYHEDRON = 3, 16
 
 
 @dataclass(frozen=True)
@@ -152,6 +156,8 @@ def _read_grids(document: _Document, grids: list[Element]) -> Contents:
             if attribute.get("Center", "").lower() == "cell":
                 name = attribute.get("Name", "")
                 values = cell_values(name, document.arrays(attribute)[0], len(rows))
+                if attribute.get("AttributeType", attribute.get("Type", "")).lower() == "tensor6":
+                    values = in_vtk_order(values, ["xx", "xy", "xz", "yy", "yz", "zz"])
                 pieces.setdefault(name, []).append((rows, values))
                 if grid is not grids[0] and grid.find("Topology") is not None and grid.find("Time") is None:
                     groups += [(number, rows[members]) for number, members in groups_by_number(values)]
@@ -198,6 +204,8 @@ def _elements(document: _Document, topology: Element, point_count: int) -> Eleme
     nodes = whole_numbers(document.arrays(topology)[0], "the Topology")
     if kind == "mixed":
         return _mixed_elements(nodes.ravel())
+    if kind == "polygon":
+        kind = {"3": "tri", "4": "quad"}.get(topology.get("NodesPerElement", str(nodes.shape[-1])), kind)
     shape = next((shape for pattern, shape in _SHAPES.items() if re.match(pattern, kind)), None)
     if shape is None:
         raise unsupported(f"cells of the type {kind!r}")
@@ -212,14 +220,23 @@ def _mixed_elements(values: np.ndarray) -> Elements:
         for code, size in size_of.items():
             places = np.flatnonzero(values[:-1] == code)
             shapes[places], sizes[places], skipped[places] = shape, size or values[places + 1], 1 if size else 2
+    places = np.flatnonzero(values[:-1] == _POLYGON)
+    sizes[places], skipped[places] = values[places + 1], 2
+    shapes[places] = np.where(sizes[places] == 3, Shape.TRIANGLE, Shape.QUADRILATERAL)
+    places = np.flatnonzero(values[:-1] == _POLYHEDRON)
+    shapes[places], skipped[places] = Shape.EMPTY, walk_faces(values, places + 1)[1] - places
     starts = record_starts(skipped + sizes, "the mixed Topology")
-    return ragged_elements(shapes[starts], values, starts + skipped[starts], sizes[starts], np.arange(len(starts)))
+    if (is_other := (values[starts] == _POLYGON) & (sizes[starts] > 4)).any():
+        raise unsupported(f"polygons with more than four sides, such as cell {is_other.argmax()}")
+    elements = ragged_elements(shapes[starts], values, starts + skipped[starts], sizes[starts], np.arange(len(starts)))
+    if len(rows := np.flatnonzero(values[starts] == _POLYHEDRON)):
+        solids = polyhedron_elements(walk_faces(values, starts[rows] + 1)[0], rows)
+        elements.shapes[rows], elements.corners[rows] = solids.shapes, solids.corners
+    return elements
 
 
 def _read_hdf5(path: Path, inner: str) -> np.ndarray:
-    import h5py
-
-    with h5py.File(path, "r") as store:
+    with open_hdf5(path) as store:
         if inner not in store:
             raise damaged(f"{path} has no dataset {inner}")
         return read_dataset(store[inner])
