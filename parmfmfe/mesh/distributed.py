@@ -94,7 +94,7 @@ def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def distribute(comm: Communicator, mesh: MeshSlice) -> Mesh:
     """Partition a mesh in slices, find its overlaps, and add the ghosts. Collective."""
-    owned = partition(comm, mesh.cells)
+    owned = partition(comm, mesh.cells, mesh.catalogue.grid_shape)
     patches, overlaps = mesh.patches, no_overlaps(mesh.catalogue.dimension)
     owners = overlaps.cells
     if patches is not None:

@@ -1,5 +1,7 @@
 """Partitioning by a space-filling curve: each rank owns an equal run of the cells along a Hilbert curve."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from parmfmfe.chunks import chunks
@@ -9,6 +11,10 @@ from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route
 
 KEY_BITS = 62
+# A mesh is layered if its cells are this much thinner along z than along x and y.
+FLAT = 3.0
+# Columns stay whole unless they hold more cells than this on average, or give a rank this much over its share.
+TALLEST, IMBALANCE = 1000, 0.1
 
 
 def hilbert_keys(points: np.ndarray, bits: int) -> np.ndarray:
@@ -34,23 +40,41 @@ def hilbert_keys(points: np.ndarray, bits: int) -> np.ndarray:
     return keys
 
 
-def _curve_keys(comm: Communicator, corners: np.ndarray) -> np.ndarray:
-    """Return the Hilbert index of each cell's centre. Collective."""
-    dimension = corners.shape[-1]
-    centres = np.einsum("cvd->cd", corners) / corners.shape[1]
-    low = comm.min(centres.min(axis=0, initial=np.inf))
-    # Measure each axis in typical cell sizes, so that the parts of a mesh of flat cells are compact in cells.
-    sizes = np.zeros(dimension)
-    for chunk in chunks(len(corners), 1):
-        sizes += np.abs(jacobians(corners[chunk], np.full((1, dimension), 0.5))).max(axis=3).sum(axis=(0, 1))
-    # Rounding keeps the order of summation, and so the number of ranks, from changing the curve.
-    scaled = (centres - low) / np.float32(comm.sum(sizes))
-    bits = min(KEY_BITS // dimension, 30)
+def _curve_keys(comm: Communicator, points: np.ndarray) -> np.ndarray:
+    """Return the Hilbert index of (n, d) points, whose axes have one scale. Collective."""
+    scaled = points - comm.min(points.min(axis=0, initial=np.inf))
+    bits = min(KEY_BITS // points.shape[1], 30)
     scaled *= (2**bits - 1) / (comm.max(float(scaled.max(initial=0.0))) or 1.0)
-    keys = np.empty(len(corners), np.int64)
-    for chunk in chunks(len(corners), 1):
+    keys = np.empty(len(points), np.int64)
+    for chunk in chunks(len(points), 1):
         keys[chunk] = hilbert_keys(scaled[chunk], bits)
     return keys
+
+
+def _typical_sizes(comm: Communicator, corners: np.ndarray) -> np.ndarray:
+    """Return the sum of the cells' sizes along x, y and z. Collective."""
+    sizes = np.zeros(corners.shape[-1])
+    for chunk in chunks(len(corners), 1):
+        sizes += np.abs(jacobians(corners[chunk], np.full((1, len(sizes)), 0.5))).max(axis=3).sum(axis=(0, 1))
+    # Rounding keeps the order of summation, and so the number of ranks, from changing the curve.
+    return np.float32(comm.sum(sizes)).astype(float)
+
+
+def _candidate_keys(comm: Communicator, cells: Cells, grid_shape: tuple[int, ...] | None) -> Iterator[np.ndarray]:
+    """Yield keys to sort the cells by, the most wanted first. Collective.
+
+    Cells of one column share a key, so the preconditioner finds the column whole on one rank.
+    """
+    # Each axis is measured in typical cell sizes, so that the parts of a mesh of flat cells are compact in cells.
+    sizes = _typical_sizes(comm, cells.corners)
+    is_layered = len(sizes) == 3 and FLAT * sizes[2] < sizes[:2].min()
+    if is_layered and grid_shape and comm.sum(len(cells)) <= TALLEST * grid_shape[0] * grid_shape[1]:
+        j, i = np.divmod(cells.origin % (grid_shape[0] * grid_shape[1]), grid_shape[0])
+        yield hilbert_keys(np.stack([i, j], axis=1), max(grid_shape[:2]).bit_length())
+    centres = np.einsum("cvd->cd", cells.corners) / (cells.corners.shape[1] * sizes)
+    if is_layered:
+        yield _curve_keys(comm, centres[:, :2])
+    yield _curve_keys(comm, centres)
 
 
 def _splitters(comm: Communicator, keys: np.ndarray) -> np.ndarray:
@@ -64,10 +88,14 @@ def _splitters(comm: Communicator, keys: np.ndarray) -> np.ndarray:
     return splitters
 
 
-def partition(comm: Communicator, cells: Cells) -> Cells:
+def partition(comm: Communicator, cells: Cells, grid_shape: tuple[int, ...] | None) -> Cells:
     """Return the cells that this rank is to own, in their order along the curve. Collective."""
-    keys = _curve_keys(comm, cells.corners)
-    if comm.size > 1:
-        route = Route(comm, np.searchsorted(_splitters(comm, keys), keys, side="right"))
-        keys, cells = route.send(keys), cells.map(route.send)
-    return cells.take(np.argsort(keys, kind="stable"))
+    for keys in _candidate_keys(comm, cells, grid_shape):
+        if comm.size == 1:
+            return cells.take(np.argsort(keys, kind="stable"))
+        ranks = np.searchsorted(_splitters(comm, keys), keys, side="right")
+        counts = comm.sum(np.bincount(ranks, minlength=comm.size))
+        if counts.max() <= (1 + IMBALANCE) * counts.mean():
+            break
+    route = Route(comm, ranks)
+    return cells.map(route.send).take(np.argsort(route.send(keys), kind="stable"))
