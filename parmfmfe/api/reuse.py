@@ -5,7 +5,7 @@ import pickle
 from dataclasses import dataclass
 from pathlib import Path
 
-from parmfmfe.case.model import Case
+from parmfmfe.case.model import Case, Function
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
@@ -36,11 +36,14 @@ def _digest(case: Case, files: list[Path]) -> bytes | None:
         case.scheme,
         settings.unit,
         formulas,
+        settings.layering and [case.table["mesh"].get(key) for key in ("surfaces", "layers", "crossing")],
         settings.refine,
         settings.faults,
         settings.periodic,
         settings.permeability_axes,
     )
+    if settings.layering and any(isinstance(surface, Function) for surface in settings.layering.surfaces):
+        return None  # A function may give other values each time.
     try:
         digest = hashlib.sha1(pickle.dumps((keys, settings.source)), usedforsecurity=False)
         for path in files:

@@ -8,14 +8,14 @@ _MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage", "wat
 _TABLES = {
     "mesh": (
         *("file", "cells", "size", "origin", "axes", "unit", "map", "refine"),
-        *("thickness", "faults", "periodic", "permeability_axes"),
+        *("thickness", "faults", "periodic", "permeability_axes", "surfaces", "layers", "crossing"),
     ),
     "fluid": ("viscosity", "density", "gravity"),
     "medium": _MEDIUM,
     "region": ("where", *_MEDIUM),
     "boundary": ("where", "line"),  # and the keys of its condition
     "interface": ("conductance", "multiplier", "sealed", "where", "line"),
-    "well": ("at", "rate", "path", "radius", "skin", "pressure", "head"),
+    "well": ("at", "rate", "path", "screen", "radius", "skin", "pressure", "head"),
     "recharge": ("rate", "where"),
     "river": ("stage", "bottom", "conductance", "where", "line", "width"),
     "drain": ("elevation", "conductance", "where", "line", "width"),

@@ -23,7 +23,20 @@ from parmfmfe.text import require_file, resolve_path, suggest
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 # Arrays under these keys are coordinates, which TOML can hold.
-_COORDINATE_KEYS = {"cells", "size", "origin", "axes", "gravity", "at", "path", "particles", "probes"}
+_COORDINATE_KEYS = {
+    "cells",
+    "size",
+    "origin",
+    "axes",
+    "gravity",
+    "at",
+    "path",
+    "screen",
+    "line",
+    "where",
+    "particles",
+    "probes",
+}
 
 
 def load_case(

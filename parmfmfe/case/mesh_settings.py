@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 from parmfmfe.case.document import is_meshio
 from parmfmfe.case.fields import Scope, read_formula
 from parmfmfe.case.model import Box, EvenAxis, MeshSettings, ModelFile
 from parmfmfe.case.section import Entry, Section
+from parmfmfe.case.surfaces import read_layering
 from parmfmfe.formulas.units import LENGTH
 from parmfmfe.limits import MAX_CELLS, MAX_REFINE
 
@@ -30,6 +32,9 @@ def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None =
         lengths = (len(scope.grid_shape),) if scope.grid_shape else (2, 3)
         items = mesh["map"].items(f"a list of {' or '.join(map(str, lengths))} formulas, one for each axis", lengths)
         moved = tuple(read_formula(item, LENGTH, scope) for item in items)
+    layering = read_layering(mesh, unit or 1.0)
+    if layering and scope.grid_shape and len(scope.grid_shape) == 2:
+        scope = replace(scope, grid_shape=(*scope.grid_shape, sum(layering.counts)))
     settings = MeshSettings(
         source=source,
         unit=unit,
@@ -40,6 +45,7 @@ def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None =
         periodic=_read_periodic(mesh["periodic"]) if "periodic" in mesh else (),
         permeability_axes=mesh.get("permeability_axes", "layers").choice(("layers", "global")),
         place=mesh.entry.place,
+        layering=layering,
     )
     return settings, scope
 

@@ -112,6 +112,20 @@ class ModelFile:
 
 
 @dataclass(frozen=True, eq=False)
+class Layering:
+    """The layers to make under a 2D mesh.
+
+    surfaces: elevations, top first. counts: the cells between each pair of them.
+    pinches: a surface that rises above the one before it is lowered to that, rather than refused.
+    """
+
+    surfaces: tuple[Formula | FileValues | Function, ...]
+    counts: tuple[int, ...]
+    pinches: bool
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
 class MeshSettings:
     """[mesh]. The source is a box, a file, a meshio.Mesh given from Python, or a model's mesh once it is imported.
 
@@ -128,6 +142,7 @@ class MeshSettings:
     permeability_axes: Literal["layers", "global"]
     place: str
     periodic: tuple[int, ...] = ()
+    layering: Layering | None = None
 
 
 @dataclass(frozen=True)
@@ -265,6 +280,7 @@ class Well:
     """Exactly one of `at`, `path` and `completions`, and of `rate` and `pressure`, which may depend on t alone.
 
     datum: with completions, the point at which the pressure is given and reported.
+    has_screen: the path stands for `at` with a `screen`.
     limits: if given, the well may change between a rate and a pressure in order to keep within them.
     """
 
@@ -279,6 +295,7 @@ class Well:
     completions: tuple[Completion, ...] = ()
     datum: Point | None = None
     limits: Limits | None = None
+    has_screen: bool = False
 
     @property
     def has_position(self) -> bool:
@@ -335,6 +352,7 @@ class Output:
     every: int
     probes: Mapping[str, Point]
     place: str
+    drawdown: bool = False
 
 
 @dataclass(frozen=True)

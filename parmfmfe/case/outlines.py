@@ -72,8 +72,11 @@ def _read_points(entry: Entry, least: int) -> Polyline:
 
 
 def _read_file(entry: Entry) -> Shapes:
+    """A file's coordinates are in the mesh's unit, as a raster's are, unless it is given its own."""
+    mesh = entry.child(entry.document.table.get("mesh", {})).section("mesh")
+    scale = mesh["unit"].unit(LENGTH) if "unit" in mesh else 1.0
     if isinstance(entry.value, str):
-        path, name, scale = entry.document.find_file(entry.text(), entry.keys), None, 1.0
+        path, name = entry.document.find_file(entry.text(), entry.keys), None
         table = entry.document.table
         for key in entry.keys[:-1]:
             table = table[key]
@@ -81,7 +84,7 @@ def _read_file(entry: Entry) -> Shapes:
     else:
         section = entry.section("outline")
         path, name = section.file(), str(section["name"].value) if "name" in section else None
-        scale = section["unit"].unit(LENGTH) if "unit" in section else 1.0
+        scale = section["unit"].unit(LENGTH) if "unit" in section else scale
     try:
         return read_geojson(path, name, scale)
     except ParmfmfeError as error:

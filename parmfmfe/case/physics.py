@@ -128,15 +128,16 @@ def read_boundary(name: str, boundary: Section, form: Form, scope: Scope) -> Bou
 def read_well(name: str, well: Section, form: Form, scope: Scope, may_amend: bool = False) -> Well:
     """may_amend: the case has a model, so a table with a control alone changes that of the model's well."""
     key = form.pressure_key
-    amends = may_amend and not any(each in well for each in ("at", "path", "radius", "skin"))
+    amends = may_amend and not any(each in well for each in ("at", "path", "screen", "radius", "skin"))
     if well.one_of("at", "path") is None and not amends:
         raise well.entry.error("the well has no position. Add at = [x, y], or path = [[x, y, z], ...].")
     if well.one_of("rate", key) is None:
         raise well.entry.error(f'the well has no control. Add a "rate" or a "{key}".')
     return Well(
         name=name,
-        at=well["at"].point(units.LENGTH) if "at" in well else None,
-        path=_read_path(well["path"]) if "path" in well else None,
+        at=well["at"].point(units.LENGTH) if "at" in well and "screen" not in well else None,
+        path=_read_screen(well) if "screen" in well else _read_path(well["path"]) if "path" in well else None,
+        has_screen="screen" in well,
         radius=0.0 if amends else well["radius"].positive(units.LENGTH),
         skin=well.get("skin", 0).number(None),
         rate=_read_control(well["rate"], units.RATE, scope) if "rate" in well else None,
@@ -166,6 +167,17 @@ def _read_path(entry: Entry) -> tuple[Point, ...]:
     if len(path) < 2:
         raise entry.error('a path needs at least 2 different points. For a vertical well, use "at".')
     return path
+
+
+def _read_screen(well: Section) -> tuple[Point, ...]:
+    """Return the open stretch of a vertical well as a path, from its top down."""
+    well.one_of("path", "screen")
+    x, y = (item.number(units.LENGTH) for item in well["at"].items("[x, y], since the screen gives z", (2,)))
+    wanted = "the two different elevations of the screen's ends, as in [-10, -30]"
+    bottom, top = sorted(item.number(units.LENGTH) for item in well["screen"].items(wanted, (2,)))
+    if bottom == top:
+        raise well["screen"].expected(wanted)
+    return (x, y, top), (x, y, bottom)
 
 
 def _read_control(entry: Entry, quantity: Quantity, scope: Scope) -> Formula:

@@ -151,7 +151,7 @@ class Fields:
         with self.mesh.comm.together():
             # Seven points, so that no component axis can pass for the axis of the points.
             points = positions(corners, np.linspace([0.3] * self.mesh.dimension, 0.7, 7))
-            count = _call(field, points).shape[-1] if len(corners) else 0
+            count = call_function(field, points).shape[-1] if len(corners) else 0
         count = self.mesh.comm.max(count)
         _require_components(field.place, count, components)
         names = [f"function {len(self._functions) + column}" for column in range(count)]
@@ -180,7 +180,7 @@ class Fields:
                 reference = np.clip(reference, INSIDE, 1 - INSIDE)
             points = positions(corners, reference)
             values.update(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
-            called = {field: _call(field, points) for field in {field for field, _ in functions.values()}}
+            called = {field: call_function(field, points) for field in {field for field, _ in functions.values()}}
             values.update({name: called[field][..., column] for name, (field, column) in functions.items()})
 
         result = empty_stack((len(corners), reference.shape[-2] if varies else 1), len(piece.expressions))
@@ -229,7 +229,7 @@ def _require_components(place: str, count: int, allowed: Sequence[int]) -> None:
         raise ParmfmfeError(f"{place}: this gives {count} numbers at each place. It must give {wanted}.")
 
 
-def _call(field: Function, points: np.ndarray) -> np.ndarray:
+def call_function(field: Function, points: np.ndarray) -> np.ndarray:
     """Call a user's function on (cells, points, d), and return (cells, points, components)."""
     flat = points.reshape(-1, points.shape[-1])
     try:

@@ -25,6 +25,7 @@ from parmfmfe.mesh.slices import MeshSlice, share_from_first, slice_whole
 from parmfmfe.model.fields import AXES
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
+from parmfmfe.studies.layering import layered
 from parmfmfe.studies.size import require_room, require_room_for_mesh
 
 # Order 1 loses its velocity on cells that are further than this from a parallelogram.
@@ -32,7 +33,7 @@ DISTORTED = 0.05
 
 
 def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progress) -> MeshSlice:
-    """Make or read the mesh, and apply its map. Collective."""
+    """Make or read the mesh, apply its map, and make any layers under it. Collective."""
     source = settings.source
     if isinstance(source, Box):
         require_room_for_mesh(comm, math.prod(source.shape), len(source.shape))
@@ -50,9 +51,12 @@ def unrefined_mesh(comm: Communicator, settings: MeshSettings, progress: Progres
     else:
         progress.status("reading the mesh")
         mesh = _read(comm, settings)
+    if settings.map is not None:
+        mesh = _mapped(comm, mesh, settings)
+    if settings.layering:
+        mesh = layered(comm, mesh, settings.layering, settings.unit or 1.0)
     progress.note(*mesh.catalogue.notes)
     progress.warn(*mesh.catalogue.warnings)
-    mesh = mesh if settings.map is None else _mapped(comm, mesh, settings)
     return _made_periodic(comm, mesh, settings) if settings.periodic else mesh
 
 
@@ -159,7 +163,7 @@ def build_mesh(comm: Communicator, case: Case, progress: Progress) -> Mesh:
         require_room(comm, case, refined_count(math.prod(source.shape), len(source.shape), levels), len(source.shape))
     coarse = unrefined_mesh(comm, case.mesh, progress)
     dimension = coarse.catalogue.dimension
-    if not isinstance(source, Box):
+    if case.mesh.layering or not isinstance(source, Box):
         require_room(comm, case, refined_count(comm.sum(len(coarse.cells)), dimension, levels), dimension)
     progress.status("refining and partitioning")
     mesh = refined_mesh(comm, coarse, levels)

@@ -4,12 +4,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.rasters.geotiff import is_tiff, read_geotiff
 from parmfmfe.formats.rasters.raster import Raster
 from parmfmfe.formats.rasters.text_rasters import is_text_raster, read_text_raster
 from parmfmfe.text import read_start
 
 # For each format, a test on a file's first bytes, and its reader.
-FORMATS: list[tuple[Callable[[bytes], bool], Callable[[Path], Raster]]] = [(is_text_raster, read_text_raster)]
+FORMATS: list[tuple[Callable[[bytes], bool], Callable[[Path], Raster]]] = [
+    (is_tiff, read_geotiff),
+    (is_text_raster, read_text_raster),
+]
 _START_BYTES = 4096
 
 
@@ -24,4 +28,4 @@ def read_raster(path: Path) -> Raster:
     for fits, read in FORMATS:
         if fits(start):
             return read(path)
-    raise ParmfmfeError(f"{path}: this is not a raster. Save it as an Esri ASCII grid, which starts with ncols.")
+    raise ParmfmfeError(f"{path}: this is not a raster. Save it as a GeoTIFF, or as an Esri ASCII grid.")

@@ -93,6 +93,11 @@ def cut_wells(mesh: Mesh, wells: tuple[Well, ...], thickness: float) -> Pieces:
 
 
 def _check_position(mesh: Mesh, well: Well) -> None:
+    if well.has_screen and mesh.dimension == 2:
+        raise ParmfmfeError(
+            f"{well.place}: a `screen` needs a 3D mesh, since a well in 2D is open to the whole thickness. "
+            "Remove it, or give the mesh `surfaces`."
+        )
     if well.path and mesh.dimension == 2:
         raise ParmfmfeError(
             f"{well.place}: a `path` needs a 3D mesh, since a well in 2D stands across the plane. "
