@@ -1,5 +1,8 @@
 """The order-1 method on the subgrid: unlike two-point flux, it sees skew cells and rotated tensors."""
 
+from dataclasses import replace
+from itertools import chain
+
 import numpy as np
 
 from parmfmfe.chunks import chunks
@@ -36,7 +39,9 @@ def full_subgrid_rows(problem: Problem) -> SparseRows:
     for chunk in chunks(len(mesh.cells), corners.size):
         resistance = problem.rock.resistance(chunk, element.lobatto.points)[:, corners] * stretch
         blocks.add_cells(slice(chunk.start * each, chunk.stop * each), resistance.reshape(-1, 2**d, d, d))
-    for faces in problem.boundaries.resistances():
+    overlapping = problem.traces.resistances() if problem.traces else ()  # The traces' entries open them again.
+    closed = (replace(faces, values=np.full(faces.values.shape, np.inf)) for faces in overlapping)
+    for faces in chain(problem.boundaries.resistances(), problem.barriers.resistances(problem.rock, element), closed):
         axis, far = divmod(faces.face, 2)
         rim = np.flatnonzero(steps[:, axis] == far * (k - 1))
         nodes = np.searchsorted(element.face_nodes[faces.face], corners[rim][:, face_corners(d)[faces.face]])

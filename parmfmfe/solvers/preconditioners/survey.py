@@ -10,12 +10,13 @@ from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.discretisation.numbering import Entries
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import Conductances, System
+from parmfmfe.discretisation.trace_entries import exact_entries
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.topology import Topology
 from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
-from parmfmfe.solvers.matrices import with_entries
+from parmfmfe.solvers.matrices import to_owners, with_entries
 from parmfmfe.solvers.preconditioners.columns import PINCHED, edge_squares
 from parmfmfe.solvers.preconditioners.subgrid import SubgridBuilder
 
@@ -80,7 +81,16 @@ class Ingredients:
 
     def exact_entries(self) -> Entries:
         """Return the couplings' entries that go with S itself, in this rank's rows. Collective."""
-        return self.entries
+        problem, traces = self.problem, self.problem.traces
+        if traces is None:
+            return self.entries
+        others = [
+            c.sparse_entries(problem.numbering, problem.numbering.own_numbers(name))
+            for name, c in problem.couplings.items()
+            if c is not traces
+        ]
+        exact = exact_entries(traces, problem.numbering, problem.layout, self.system.operator.inverses)
+        return Entries.join([exact, to_owners(problem.comm, problem.numbering.starts, Entries.join(others))])
 
     def whole_matrix(self, rows: SparseRows, entries: Entries) -> SparseRows:
         """Complete S, or an approximation to it, with local columns. Return it scaled, with global columns."""
