@@ -83,7 +83,16 @@ class Ingredients:
         """Return the couplings' entries that go with S itself, in this rank's rows. Collective."""
         problem, traces = self.problem, self.problem.traces
         if traces is None:
+            problem, numbering = self.problem, self.problem.numbering
+        if problem.traces is None:
             return self.entries
+        others = [
+            each.sparse_entries(numbering, numbering.own_numbers(name))
+            for name, each in problem.couplings.items()
+            if each is not problem.traces
+        ]
+        exact = exact_entries(problem.traces, numbering, problem.layout, self.system.operator.inverses)
+        return Entries.join([to_owners(problem.comm, numbering.starts, Entries.join(others)), exact])
         others = [
             c.sparse_entries(problem.numbering, problem.numbering.own_numbers(name))
             for name, c in problem.couplings.items()
