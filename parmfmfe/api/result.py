@@ -14,6 +14,7 @@ from parmfmfe.mesh.locate import locate
 from parmfmfe.output.folder import claiming
 from parmfmfe.output.outcome import Outcome, write_outcome
 from parmfmfe.parallel.exchange import gather_rows
+from parmfmfe.results.bounds import BoundedSolution
 from parmfmfe.results.faces import FaceFluxes, face_fluxes
 from parmfmfe.results.readings import sample
 
@@ -32,8 +33,11 @@ class Result:
         return f"<parmfmfe.Result: {self.summary['cells']:,} cells, order {self.summary['order']}>"
 
     def pressure(self, points: ArrayLike) -> np.ndarray:
-        """Return the postprocessed pressure, or the head, at (..., dimension) points: (...,)."""
-        return self._sample(points)[..., 0]
+        """Return the postprocessed pressure, or the head, at (..., dimension) points: (...,).
+
+        One that the maximum principle rules out is cut off, and the summary's warnings then say so.
+        """
+        return self._sample(points, is_pressure=True)[..., 0]
 
     def velocity(self, points: ArrayLike) -> np.ndarray:
         """Return the Darcy velocity at (..., dimension) points: (..., dimension)."""
@@ -55,7 +59,7 @@ class Result:
         with claiming(self._outcome.solution.problem.comm, Path(folder)):
             write_outcome(Path(folder), self._outcome)
 
-    def _sample(self, points: ArrayLike) -> np.ndarray:
+    def _sample(self, points: ArrayLike, is_pressure: bool = False) -> np.ndarray:
         mesh = self._outcome.solution.problem.mesh
         with mesh.comm.together():
             given = _as_points(points, mesh.dimension)
@@ -69,7 +73,10 @@ class Result:
                 f"{len(located.missing):,} of the points lie outside the mesh, or in cells that carry no flow. The "
                 f"first is {describe_point(everyone[located.missing[0]])}. Coordinates are in metres."
             )
-        values = sample(self._outcome.solution, located, len(everyone))[first : first + len(own)]
+        solution = self._outcome.solution
+        values = sample(solution, located, len(everyone))[first : first + len(own)]
+        if isinstance(solution, BoundedSolution) and (texts := solution.warnings()) and is_pressure:
+            self.summary["warnings"] += [text for text in texts if text not in self.summary["warnings"]]
         return values.reshape(*given.shape[:-1], 1 + mesh.dimension)
 
 

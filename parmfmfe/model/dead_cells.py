@@ -1,13 +1,17 @@
 """Leaving out the cells whose permeability is zero, and saying what goes with them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parmfmfe.case.model import Case, Formula
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh, keep_cells
-from parmfmfe.mesh.topology import Topology
+from parmfmfe.mesh.topology import FaceKind, Topology
 from parmfmfe.model.inner_faces import find_inner_faces
-from parmfmfe.model.outer_faces import find_outer_faces
+from parmfmfe.model.outer_faces import find_outer_faces, in_bounding_plane
+from parmfmfe.model.regions import find_name
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 
@@ -22,7 +26,29 @@ def without_dead_cells(rock: Rock, topology: Topology, case: Case, progress: Pro
         raise ParmfmfeError(f"{case.label}: the {rock.word} is zero in every cell. Give some a positive one.")
     progress.note(f"The {rock.word} is zero in {count:,} of the cells. They carry no flow, and are left out.")
     _warn_of_lost_conditions(rock, topology, case, is_dead, progress)
-    return keep_cells(mesh, topology, ~is_dead)
+    return keep_cells(_with_named_sides(mesh, topology, case), topology, ~is_dead)
+
+
+def _with_named_sides(mesh: Mesh, topology: Topology, case: Case) -> Mesh:
+    """Make groups of the sides of the bounding box that the case names, or they would move with the box. Collective."""
+    sides, groups = SIDES[: 2 * mesh.dimension], dict(mesh.catalogue.boundaries)
+    cells, faces = np.nonzero(topology.kinds == FaceKind.OUTER)
+    tags = mesh.cells.face_tags.copy()
+    for boundary in case.boundaries:
+        if find_name(boundary.name, groups) is None and (side := find_name(boundary.name, sides)):
+            chosen = in_bounding_plane(mesh, cells, faces, sides.index(side))
+            places = cells[chosen], faces[chosen]
+            # A tag stands for a set of names, so each of the side's tags gets a twin that has this name too.
+            shift = 1 + max(
+                [mesh.comm.max(int(tags.max(initial=0))), *(max(each, default=0) for each in groups.values())]
+            )
+            twins = sorted(set().union(*mesh.comm.allgather(np.unique(tags[places]).tolist())))
+            tags[places] += shift
+            groups = {name: (*own, *(tag + shift for tag in twins if tag in own)) for name, own in groups.items()}
+            groups[boundary.name] = tuple(tag + shift for tag in twins)
+    return replace(
+        mesh, cells=replace(mesh.cells, face_tags=tags), catalogue=replace(mesh.catalogue, boundaries=groups)
+    )
 
 
 def _warn_of_lost_conditions(

@@ -11,6 +11,8 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import Located, locate
 from parmfmfe.model.rock import require_coordinates
+from parmfmfe.results.bounds import BoundedSolution
+from parmfmfe.results.near_wells import RadialFlow
 from parmfmfe.results.solution import Solution
 
 
@@ -34,15 +36,22 @@ def well_readings(problem: Problem, flow: Flow) -> dict[str, dict[str, float]]:
     }
 
 
-def sample(solution: Solution, located: Located, count: int) -> np.ndarray:
-    """Return, on every rank, the pressure and the velocity at `count` located points: (count, 1 + d). Collective."""
+def sample(solution: Solution, located: Located, count: int, radial: RadialFlow | None = None) -> np.ndarray:
+    """Return, on every rank, the pressure and the velocity at `count` located points: (count, 1 + d). Collective.
+
+    radial: that of these points, which saves finding it again.
+    """
     problem = solution.problem
+    near_wells = (radial or RadialFlow(problem, located)).of(solution.flow)
     values = np.zeros((count, 1 + problem.mesh.dimension))
     with problem.comm.together():
         for chunk in chunks(len(located.rows), problem.element.node_count):
             cells, reference = located.cells[chunk], located.reference[chunk, None]
-            values[located.rows[chunk], 0] = solution.pressure(cells, reference)[:, 0]
-            values[located.rows[chunk], 1:] = solution.velocity(cells, reference)[:, 0]
+            pressure = Solution.pressure(solution, cells, reference) + near_wells[chunk, :1]
+            if isinstance(solution, BoundedSolution):
+                pressure = solution.limit(pressure, cells, reference)
+            values[located.rows[chunk], 0] = pressure[:, 0]
+            values[located.rows[chunk], 1:] = solution.velocity(cells, reference)[:, 0] + near_wells[chunk, 1:]
     return problem.comm.sum(values)
 
 
@@ -61,9 +70,10 @@ class Probes:
                 f'{place}: probe "{name}" at {describe_point(points[name])} is outside the mesh, or in a cell that '
                 "carries no flow. Numbers without a unit are in metres; `parmfmfe check` shows the mesh's extent."
             )
+        self.radial = RadialFlow(problem, self.located) if self.located else None
 
     def read(self, solution: Solution) -> dict[str, dict[str, Any]]:
         names = self.case.output.probes
-        values = sample(solution, self.located, len(names)).tolist() if self.located else []
+        values = sample(solution, self.located, len(names), self.radial).tolist() if self.located else []
         word = self.case.pressure_word
         return {name: {word: row[0], "velocity": row[1:]} for name, row in zip(names, values, strict=True)}

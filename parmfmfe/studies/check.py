@@ -18,6 +18,9 @@ from parmfmfe.studies.meshing import cell_distortions, refined_count, refined_me
 from parmfmfe.studies.size import memory_needed, require_room
 from parmfmfe.version import SUMMARY_FORMAT
 
+# A case with no other keys only describes a mesh, and need not be fit to solve.
+_OF_A_MESH_ALONE = {"mesh", "order", "name", "scheme", "quadrature"}
+
 
 def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, Any]:
     """Return the mesh's sizes and names, or raise what a solve would before its first iteration. Collective."""
@@ -37,7 +40,7 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
     catalogue, owned = mesh.catalogue, mesh.cells.take(slice(mesh.owned))
     boundaries = {name: np.isin(owned.face_tags, tags).sum() for name, tags in catalogue.boundaries.items()}
     regions = {name: np.isin(owned.tag, tags).sum() for name, tags in catalogue.regions.items()}
-    if fits and (case.medium.permeability or case.regions or case.boundaries or case.wells or case.exact):
+    if fits and (case.table.keys() - _OF_A_MESH_ALONE or case.wells or case.boundaries):
         _try_case(mesh, case, progress, boundaries, regions)
     lacking = 0 if fits else levels
     return {
@@ -60,13 +63,19 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
 
 def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
     """Prepare the case as a solve does, and add this rank's counts for the names that it brings."""
+    from parmfmfe.discretisation.forcing import forcing_at
     from parmfmfe.discretisation.grid import make_grid
     from parmfmfe.studies.preparation import build_problem, load_code
     from parmfmfe.studies.run import Run
+    from parmfmfe.studies.transient.schedule import step_end
 
     load_code(mesh.comm, mesh.dimension, case.order, progress)
     problem = build_problem(make_grid(mesh, case.order), case, progress)
     Run(problem, progress)
+    if case.time:  # A formula may fail only later. A hundred times stand for all.
+        forcing = None
+        for step in np.unique(np.linspace(1, case.time.steps, 100).astype(int)).tolist():
+            forcing = forcing_at(problem, step_end(case.time, step), forcing)
     owned = problem.mesh.owned
     for boundary in case.boundaries:
         if boundary.where is not None or boundary.name not in boundaries:

@@ -4,14 +4,34 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from parmfmfe.discretisation.problem import Problem
-from parmfmfe.output.outcome import Outcome
+from parmfmfe.model.plausibility import missed_fluxes, missed_sources, refuse_markers
+from parmfmfe.output.outcome import Outcome, rock_data
 from parmfmfe.progress import Progress
+from parmfmfe.results.near_wells import screen_errors
 from parmfmfe.results.readings import Probes
 from parmfmfe.solvers.nonlinear import make_solver
 from parmfmfe.studies.steady import SteadyStudy
 
 if TYPE_CHECKING:
     from parmfmfe.studies.transient import TransientStudy
+
+# A well whose drawdown is likely off by more than this share gets a warning.
+SCREEN_ERROR = 0.02
+
+
+def _judge_input(problem: Problem, progress: Progress) -> None:
+    """Refuse markers for missing data, and warn of what the mesh is too coarse to see. Collective."""
+    case, rock = problem.case, problem.rock
+    refuse_markers(rock, source=rock.source, storage=rock.storage if case.time else None, initial_state=problem.initial)
+    progress.warn(*missed_sources(rock, problem.rules.source, case.time.end if case.time else 0.0))
+    progress.warn(*missed_fluxes(problem.boundaries))
+    for name, share in screen_errors(problem).items():
+        if share > SCREEN_ERROR:
+            progress.warn(
+                f'Well "{name}" ends inside the rock, and its cells are too wide to show the flow to its ends. Its '
+                f"drawdown for a given rate is likely about {100 * share:.0f}% too large. Make the cells at its ends "
+                "narrower than its length, or use --accuracy."
+            )
 
 
 class Run:
@@ -22,6 +42,7 @@ class Run:
 
     def __init__(self, problem: Problem, progress: Progress) -> None:
         case, probes = problem.case, Probes(problem)
+        _judge_input(problem, progress)
         self.transport = None
         if case.transport:
             from parmfmfe.studies.transport import TransportStudy
@@ -41,6 +62,10 @@ class Run:
         with self.solver:
             flow = self.flow
             outcome = flow.solve() if isinstance(flow, SteadyStudy) else flow.solve(folder, resume)
+        rock = outcome.solution.problem.rock
+        if any(map(rock.fields.uses_functions, rock.permeability.pieces)):  # A function may answer otherwise later.
+            with rock.mesh.comm.together():
+                outcome.cell_data.update(rock_data(outcome.solution))
         if self.transport:
             self.transport.add_to(outcome)
         return outcome

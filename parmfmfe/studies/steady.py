@@ -5,6 +5,7 @@ from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
 from parmfmfe.progress import Progress
+from parmfmfe.results.bounds import BoundedSolution, bounds_after
 from parmfmfe.results.errors import error_norms
 from parmfmfe.results.estimate import estimate_error
 from parmfmfe.results.readings import Probes
@@ -29,12 +30,14 @@ class SteadyStudy:
     def solve(self) -> Outcome:
         """Return the flow with its readings, its errors if they are known, and their estimate."""
         solver, problem = self.solver, self.solver.problem
-        solution = Solution(problem, solver.system.conductances, solver.solve(self.forcing))
+        flow = solver.solve(self.forcing)
+        solution = BoundedSolution(problem, solver.system.conductances, flow, bounds_after(problem, flow))
         solver.free_preconditioner()
         self.progress.phase("errors")
         self.progress.status("postprocessing")
         solution.postprocess()
         outcome = Outcome(solution, model_entries(problem) | flow_entries(solution, self.probes))
+        self.progress.warn(*solution.warnings())
         if problem.exact:
             outcome.summary["errors"] = error_norms(solution)
         estimate = estimate_error(solution)

@@ -10,7 +10,7 @@ from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import positions
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
-from parmfmfe.mesh.locate import locate
+from parmfmfe.mesh.locate import Located, locate
 from parmfmfe.model.rock import require_coordinates
 from parmfmfe.parallel.exchange import Route
 from parmfmfe.results.solution import Solution
@@ -20,6 +20,7 @@ from parmfmfe.transport.crossing import CELL, DETAIL, NUMBER, POINTS, STATUS
 from parmfmfe.transport.currents import Currents
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.pores import pore_density
+from parmfmfe.transport.radial_start import radial_stretches
 
 PATH_ROWS = 2**16
 
@@ -53,7 +54,8 @@ class Particles:
         self.problem, self.settings, self.openings = problem, settings, openings
         for number, point in enumerate(settings.particles, 1):
             require_coordinates(problem.mesh, point, f"{settings.place}: particle {number}")
-        self.located = locate(problem.mesh, np.array(settings.particles))
+        self.starts = np.array(settings.particles, float)
+        self.located = locate(problem.mesh, self.starts)
         if len(missing := self.located.missing):
             more = f", as are {len(missing) - 1:,} more" if len(missing) > 1 else ""
             raise ParmfmfeError(
@@ -63,15 +65,38 @@ class Particles:
             )
         self.pores = pore_density(problem.rock, problem.element.lobatto.points)
 
-    def _release(self) -> tuple[np.ndarray, np.ndarray]:
+    def _first_stretches(self, solution: Solution, sign: int) -> tuple[Located, np.ndarray, np.ndarray, np.ndarray]:
+        """Take particles away from the wells beside which they start.
+
+        Return where all particles then are, their times, their paths' lengths, and this rank's rows of the paths.
+        """
+        problem, located, count = self.problem, self.located, len(self.starts)
+        times, points, porosity = np.zeros(count), np.zeros(count, np.int64), np.zeros(count)
+        volumes = problem.rock.cell_map(located.cells, problem.element.lobatto.points).volume
+        porosity[located.rows] = self.pores[located.cells].sum(axis=1) / volumes.sum(axis=1)
+        stretches = radial_stretches(
+            solution, self.starts, problem.comm.sum(porosity), sign, self.settings.max_time or np.inf
+        )
+        if stretches is None:
+            return located, times, points, np.empty((0, problem.mesh.dimension + 4))
+        starts, last = self.starts.copy(), (np.arange(len(stretches.counts)), stretches.counts - 1)
+        starts[stretches.particles], times[stretches.particles] = stretches.points[last], stretches.times[last]
+        points[stretches.particles] = stretches.counts
+        passed = np.nonzero(np.arange(stretches.times.shape[1]) < stretches.counts[:, None])
+        on_way = locate(problem.mesh, stretches.points[passed])
+        labels = np.column_stack([stretches.particles[passed[0]], passed[1]])[on_way.rows]
+        rows = np.column_stack([labels, on_way.cells, on_way.reference, stretches.times[passed][on_way.rows]])
+        return locate(problem.mesh, starts), times, points, rows
+
+    def _release(self, located: Located, times: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole numbers and the states of the particles that start on this rank."""
-        located = self.located
         particles = np.zeros((len(located.rows), crossing.COLUMNS), np.int64)
         particles[:, NUMBER], particles[:, CELL] = located.rows, located.cells
+        particles[:, POINTS] = points[located.rows]
         # There is no water to follow inside a cell without pores. One on its face belongs to the neighbour as much.
         is_inside = (np.abs(located.reference - 0.5) < 0.5 - crossing.GRAZE).all(axis=1)
         particles[is_inside & ~self.pores[located.cells].any(axis=1), STATUS] = crossing.NO_PORES
-        return particles, np.column_stack([located.reference, np.zeros(len(particles))])
+        return particles, np.column_stack([located.reference, times[located.rows]])
 
     def _positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         points = np.empty(reference.shape)
@@ -79,11 +104,13 @@ class Particles:
             points[chunk] = positions(self.problem.mesh.cells.corners[cells[chunk]], reference[chunk, None])[:, 0]
         return points
 
-    def _move(self, course: Course, keep_paths: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _move(
+        self, course: Course, start: tuple[np.ndarray, np.ndarray], keep_paths: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the particles that end on this rank, their states, and this rank's rows of the paths."""
         mesh, comm = self.problem.mesh, self.problem.comm
         homes = mesh.halo.extend(np.column_stack([np.full(mesh.owned, comm.rank), np.arange(mesh.owned)]))
-        particles, states = self._release()
+        particles, states = start
         path = np.empty((PATH_ROWS if keep_paths else 0, mesh.dimension + 4))
         ended, end_states, rows = [], [], [path[:0]]
         while True:
@@ -118,8 +145,11 @@ class Particles:
 
     def track(self, solution: Solution, currents: Currents, keep_paths: bool) -> Tracks:
         settings, d = self.settings, self.problem.mesh.dimension
-        course = Course(solution, currents, self.pores, 1 if settings.direction == "forward" else -1)
-        particles, states, path = self._move(course, keep_paths)
+        sign = 1 if settings.direction == "forward" else -1
+        course = Course(solution, currents, self.pores, sign)
+        located, times, counts, first_rows = self._first_stretches(solution, sign)
+        particles, states, path = self._move(course, self._release(located, times, counts), keep_paths)
+        path = np.concatenate([first_rows, path]) if keep_paths else path
         exits, names = self._exits(course, particles)
         ends = self._positions(particles[:, CELL], states[:, :d])
 

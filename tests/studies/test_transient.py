@@ -8,8 +8,8 @@ from parmfmfe.case.load import load_case
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.lagrange import lagrange_points
 from parmfmfe.progress import Progress
+from parmfmfe.results.bounds import BoundedSolution
 from parmfmfe.results.solution import Solution
-from parmfmfe.studies.transient.bounds import BoundedSolution
 from parmfmfe.studies.transient.schedule import Breaks, step_end
 from tests.support.transient import history_of, read_history, read_series, run
 

@@ -216,3 +216,23 @@ def test_the_command_prints_si_and_needs_no_viscosity(tmp_path, key, unit, scale
     result = json.loads(done.stdout)
     assert result[key] == result["permeability"]
     np.testing.assert_allclose(np.array(result[key]) / scale, 3 * np.eye(2), atol=1e-6)
+
+
+@both_conditions
+@pytest.mark.parametrize(
+    "surfaces",
+    [
+        [[0, 0, 0], [7, 10, 10], [10, 10, 10]],
+        [[0, 0, 0], [0, 0, 3], [10, 10, 10]],
+        [[0] * 5, [7, 10, 10, 10, 7], [10] * 5],
+        [[0, 0, 0], [5, 5, 5], [5, 5, 5], [10, 10, 10]],
+        [[0, 0, 0], [0, 0, 0], [10, 10, 10]],
+    ],
+    ids=["wedge below", "wedge above", "two wedges", "vanished", "vanished on top"],
+)
+def test_uniform_rock_gives_itself_where_layers_end(any_comm, common_path, conditions, surfaces):
+    surfaces = np.array(surfaces, float)
+    layers, columns = np.array(surfaces.shape) - 1
+    text = section(100.0 * np.arange(columns + 1), surfaces) + keyword("PERMX", [100] * (layers * columns))
+    table = any_comm.broadcast(deck(common_path, text) if any_comm.rank == 0 else None)
+    np.testing.assert_allclose(upscaled(table, conditions, (1, 1, layers), any_comm).along_axes, 100 * MILLIDARCY, 1e-3)

@@ -16,6 +16,7 @@ from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.mesh.locate import cell_boxes, mesh_box
 from parmfmfe.mesh.topology import Topology
 from parmfmfe.model.rock import Rock
+from parmfmfe.model.wells.lines import Lines
 from parmfmfe.model.wells.paths import Contacts, Pieces, cut_wells, find_contacts
 from parmfmfe.model.wells.sections import Surroundings, look_along
 from parmfmfe.model.wells.stairs import stair_factors
@@ -33,6 +34,7 @@ class Connections:
     well: (connections,), which of the case's wells.
     index: (connections,), the rate per pressure difference, with the viscosity divided in.
     datum: (wells, d), the point at which a well's pressure is given and reported.
+    lines: the connections as line sources, if their geometry is known.
 
     This rank's share, an entry for each owned cell of each connection:
     connection, cell: (entries,).
@@ -46,6 +48,7 @@ class Connections:
     cell: np.ndarray
     weights: np.ndarray
     notes: tuple[str, ...] = ()
+    lines: Lines | None = None
 
 
 def complete_wells(wells: tuple[Well, ...], rock: Rock, element: Element, topology: Topology) -> Connections:
@@ -70,10 +73,23 @@ def complete_wells(wells: tuple[Well, ...], rock: Rock, element: Element, topolo
 
     # Radial flow divides between the cells around a well as their angles times their mobilities.
     mobility, angles = np.sqrt(np.linalg.det(sections.mobility)), sections.angles()
-    index = around.angle * around.total(angles * mobility) / around.total(angles) * pieces.length / resistance
+    across = around.total(angles * mobility) / around.total(angles)
+    index = around.angle * across * pieces.length / resistance
     shares = mobility / around.total(mobility)[contacts.piece]
     weights = shares[:, None] * (volumes @ element.pressure_basis(rule.points))
-    return Connections(pieces.well, index, _datums(wells, pieces), contacts.piece, contacts.cell, weights, notes)
+    along = (np.einsum("ci,cij->cj", pieces.direction[contacts.piece], sections.factor) ** 2).sum(axis=1)
+    lines = Lines(
+        pieces=pieces,
+        to_plane=around.maps @ pieces.planes(),
+        walls=around.walls,
+        angle=around.angle,
+        mobility=across,
+        bore=radii * equivalent / widest,
+        equivalent=equivalent,
+        resistance=resistance,
+        stretch=np.sqrt(around.mean(along) / across) if mesh.dimension == 3 else np.ones(len(index)),
+    )
+    return Connections(pieces.well, index, _datums(wells, pieces), contacts.piece, contacts.cell, weights, notes, lines)
 
 
 def _keep_open(

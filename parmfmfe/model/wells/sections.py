@@ -72,7 +72,7 @@ class Surroundings:
     """The cells of each piece, over all ranks. Making it is collective, and so is every method.
 
     angle: (pieces,), the angle over which the bore meets rock: 2 pi, or less on the boundary.
-    maps: (pieces, 2, 2), which make the cells' mean mobility isotropic.
+    maps: (pieces, 2, 2), which make the cells' mean mobility isotropic. walls: as `_walls` finds them.
     """
 
     def __init__(self, mesh: Mesh, pieces: Pieces, contacts: Contacts, sections: Sections) -> None:
@@ -81,6 +81,7 @@ class Surroundings:
         angle = self.total(sections.angles())
         self.angle = np.where(self.total(sections.walled.any(axis=1)), np.minimum(angle, 2 * np.pi), 2 * np.pi)
         self.maps = isotropic_maps(self.mean(sections.mobility))
+        self.walls = self._walls()
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Add up (contacts, ...) values over each piece."""
@@ -100,7 +101,7 @@ class Surroundings:
         points = positions(corners, rule.points) @ to_plane.swapaxes(1, 2)
         mean = self.mean(np.einsum("cp,cpi->ci", volumes, points))
         moments = self.mean(np.einsum("cp,cpi,cpj->cij", volumes, points, points))
-        exact = mean_distance(mirrored_covariance(mean, moments, self._walls()))
+        exact = mean_distance(mirrored_covariance(mean, moments, self.walls))
 
         edges = to_plane @ sections.edges
         sides = edges[:, :, :2]

@@ -14,6 +14,8 @@ from parmfmfe.studies.transient.schedule import driving_formulas
 
 # Another partition or processor may change a number by this share of itself, plus this share of the largest.
 _OF_ITSELF, _OF_LARGEST = 1e-11, 1e-14
+# Checkpoints of the first release lack this blend.
+SOURCE_REGIONS = "the regions of the sources"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,13 @@ def _conditions(problem: Problem) -> dict[str, np.ndarray]:
     return {f"the boundary {name}": _blend(each[: mesh.owned]) for name, each in found.items()}
 
 
+def _varying_sources(problem: Problem) -> np.ndarray:
+    """Blend which formula in t is each cell's source. Its values at t = 0 may all be the same."""
+    formulas = [piece.expressions[0] for piece in problem.rock.source.pieces]
+    marks = np.array([int(_digest(each)[:8], 16) if "t" in each.variables else 0 for each in formulas], float)
+    return marks[problem.rock.source.choice[: problem.mesh.owned]]
+
+
 def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
     """capacity, given: the storage and the initial pressure, as `initial` finds them. Collective."""
     mesh, rock, points = problem.mesh, problem.rock, problem.element.gauss.points
@@ -102,6 +111,7 @@ def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray |
         # Both are taken per volume, in which the round-off of far-off coordinates cancels.
         "the storage": _blend(capacity / (volumes := integrate(problem.rock, problem.element))),
         "the source": _blend(integrate(problem.rock, problem.element, rock.source) / volumes),
+        SOURCE_REGIONS: _varying_sources(problem),
         "the initial state": np.zeros(mesh.owned) if given is None else _blend(given),
     }
     return Fingerprint(_settings(problem), cells | conditions)

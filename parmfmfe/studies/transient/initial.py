@@ -13,9 +13,9 @@ from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.model.integrals import integrate, interpolate
 from parmfmfe.model.levels import LEVEL
+from parmfmfe.results.bounds import widened
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.studies.transient.bounds import widened
 from parmfmfe.studies.transient.stepping import State
 
 

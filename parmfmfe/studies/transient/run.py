@@ -12,11 +12,11 @@ from parmfmfe.output.history import History
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
 from parmfmfe.progress import Progress
+from parmfmfe.results.bounds import THIN_FRONT, BoundedSolution
 from parmfmfe.results.errors import error_norms
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.studies.transient.bounds import BoundedSolution
 from parmfmfe.studies.transient.fingerprint import take_fingerprint
 from parmfmfe.studies.transient.initial import find_capacity, initial_state
 from parmfmfe.studies.transient.recorder import Recorder
@@ -26,10 +26,6 @@ from parmfmfe.studies.transient.well_lag import warn_of_well_lag
 
 # What the entries of a state's `rates` and `volumes` are called.
 _BUDGET = ("storage", "sources", "wells", "outflow")
-_THIN_FRONT = (
-    "In some steps a front was thinner than the cells, so the results beside it are rough. Where they left the range "
-    "of the initial and prescribed values they were cut off. If those times matter, refine the mesh at the front."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +89,11 @@ def _march(
         progress.status("recording")
         state, solution = step.state, BoundedSolution(problem, conductances, step.flow, step.state.bounds)
         history.append(_row(end, step, flow_entries(solution, probes)))
+        progress.warn(*solution.warnings())
         if recorder:
             recorder.after_step(state, solution, history)
-        if number > 2 and solution.was_cut_by(0.01):
-            progress.warn(_THIN_FRONT)
+        if number >= min(3, time.steps) and solution.was_cut_by(0.01):  # Any front is thin at first.
+            progress.warn(THIN_FRONT)
     return state, solution
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from parmfmfe.discretisation.flow import Flow, coupled_inflows
 from parmfmfe.discretisation.forcing import Forcing, forcing_at
+from parmfmfe.results.bounds import bounds_after
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import NonlinearSolver
-from parmfmfe.studies.transient.bounds import bounds_after
+from parmfmfe.studies.transient.sampling import MOST_INTERVALS, MOST_PIECES, Sampling
 from parmfmfe.studies.transient.schedule import Breaks, step_end
 
 DIAGONAL = 1 - math.sqrt(0.5)
@@ -72,6 +73,7 @@ class Stepper:
         assert case.time is not None and solver.capacity is not None
         self.time, self.capacity = case.time, solver.capacity
         self._breaks = Breaks(case)
+        self._sampling = Sampling(self.problem)
         self._forcing: Forcing | None = None
         self._iterations, self._mass_balance = 0, 0.0
 
@@ -82,8 +84,10 @@ class Stepper:
         for first, last in pairwise([start, *self._breaks_between(start, end), end]):
             age = first - state.last_break
             count = SUBSTEPS if SUBSTEPS * age <= last - first else max(1, math.ceil((last - first) / age - 1e-6))
+            intervals = self._intervals(first, last)
+            count = max(count, min(intervals, MOST_PIECES))
             for begin, finish in pairwise(np.linspace(first, last, count + 1).tolist()):
-                state, flow = self._substep(state, begin, finish)
+                state, flow = self._substep(state, begin, finish, math.ceil(intervals / count))
             if self._breaks.is_at(last):
                 state = replace(state, last_break=last)
         return Step(replace(state, step=state.step + 1), flow, self._iterations, self._mass_balance)
@@ -92,7 +96,9 @@ class Stepper:
         """Return the flow of a state that a checkpoint held, by solving its last stage again."""
         start, end = step_end(self.time, state.step - 1), step_end(self.time, state.step)
         length = DIAGONAL * (end - start)
-        return self._solve(self._breaks.before(end), state.pressure - length * state.slope, length, state.pressure)
+        return self._solve(
+            self._forcing_at(self._breaks.before(end)), state.pressure - length * state.slope, length, state.pressure
+        )
 
     def _breaks_between(self, start: float, end: float) -> list[float]:
         found = self._breaks.between(start, end, MOST_BREAKS + 1)
@@ -104,29 +110,46 @@ class Stepper:
         )
         return []
 
-    def _substep(self, state: State, begin: float, finish: float) -> tuple[State, Flow]:
+    def _intervals(self, start: float, end: float) -> int:
+        intervals = self._sampling.intervals(start, end)
+        if intervals > MOST_PIECES:
+            effect = "The volumes are right, but the pressures follow only their mean"
+            self.solver.progress.warn(
+                "The formulas in t vary too fast to follow within one step. "
+                f"{'They are only sampled' if intervals > MOST_INTERVALS else effect}. Take more steps."
+            )
+        return intervals if intervals <= MOST_INTERVALS else 0
+
+    def _substep(self, state: State, begin: float, finish: float, intervals: int) -> tuple[State, Flow]:
+        """intervals: of the quadrature that finds the forcing's mean, or 0 if the stages' own is exact."""
         length = finish - begin
         scheme = _SDIRK2 if begin - state.last_break < length / 2 else _TR_BDF2
         slopes, rates, bounds = [state.slope], [state.rates], state.bounds
         for share, weights in scheme:
             start = state.pressure + sum(length * weight * slope for weight, slope in zip(weights, slopes, strict=True))
             time = self._breaks.before(finish) if share == 1 else begin + share * length
-            flow = self._solve(time, start, DIAGONAL * length, state.pressure)
+            forcing = self._forcing_at(time)
+            if intervals and share < 1:
+                stages = zip((begin, time, self._breaks.before(finish)), (*scheme[-1][1], DIAGONAL), strict=True)
+                forcing = self._sampling.with_true_mean(forcing, [*stages], intervals)
+            flow = self._solve(forcing, start, DIAGONAL * length, state.pressure)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
-            assert self._forcing is not None
-            bounds = bounds_after(self.problem, self._forcing, bounds)
+            bounds = bounds_after(self.problem, flow, bounds)
         volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
         return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes, bounds), flow
 
-    def _solve(self, time: float, start: np.ndarray, length: float, previous: np.ndarray) -> Flow:
-        start[np.abs(start) < _UNDERFLOW] = 0.0
+    def _forcing_at(self, time: float) -> Forcing:
         self.solver.progress.phase("setup")
         self._forcing = forcing_at(self.problem, time, self._forcing)
+        return self._forcing
+
+    def _solve(self, forcing: Forcing, start: np.ndarray, length: float, previous: np.ndarray) -> Flow:
+        start[np.abs(start) < _UNDERFLOW] = 0.0
         if isinstance(self.solver, NonlinearSolver):
-            flow = self.solver.solve(self._forcing, start, 1 / length, previous)
+            flow = self.solver.solve(forcing, start, 1 / length, previous)
         else:
-            flow = self.solver.solve(self._forcing, start, 1 / length)
+            flow = self.solver.solve(forcing, start, 1 / length)
         self._iterations += flow.solver["iterations"]
         self._mass_balance = max(self._mass_balance, flow.mass_balance)
         return flow

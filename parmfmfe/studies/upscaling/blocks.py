@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.case.model import Boundary
+from parmfmfe.element.geometry import area_elements, jacobians, points_on_face
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.box import SIDES
 from parmfmfe.mesh.distributed import Mesh
@@ -16,9 +17,11 @@ from parmfmfe.model.outer_faces import find_outer_faces
 from parmfmfe.parallel.communicator import Communicator
 
 # The role of a face is a side 2a + s of its block, or one of these:
-INNER = -1  # joined to a cell of the same block, or a sealed fault;
+INNER = -1  # joined to a cell of the same block, a sealed fault, or the tip of a pinch-out;
 LOOSE = -2  # on no side, but the rock may go on beyond it;
 HOLE = -3  # next to an inactive cell.
+# A face with under this share of the area of the one opposite is the padding of a pinch-out.
+TIP = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,8 @@ def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks
     is_outer = ~topology.is_shared(slice(owned))
     is_cut = ~is_outer & (block[others] != block[:owned, None])
     roles = np.select([is_cut, topology.kinds[:owned] == FaceKind.OUTER], [LOOSE, HOLE], INNER).astype(np.int8)
+    is_tip = _tips(mesh, is_outer)
+    roles[is_tip] = INNER
     is_named = np.isin(tags, [tag for side in SIDES for tag in groups.get(side, ())])
     rims, stretch = np.full_like(roles, INNER), np.ones((math.prod(counts), mesh.dimension))
     for axis, count in enumerate(counts):
@@ -103,12 +108,24 @@ def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks
             is_side |= is_cut[:, face] & (places[axis][others[:, face]] != place)
             roles[is_side, face] = face
             lacks_side = totals(mesh.comm, block[:owned], is_side.astype(float), len(stretch)) == 0
-            is_rim = lacks_side[block[:owned]] & is_outer[:, face] & (ours == active[far][block[:owned]])
+            is_rim = (
+                lacks_side[block[:owned]] & is_outer[:, face] & ~is_tip[:, face] & (ours == active[far][block[:owned]])
+            )
             rims[is_side | is_rim, face] = face
             lacking = np.flatnonzero(lacks_side & np.isfinite(active[far]))
             missing = limits[np.unravel_index(lacking, counts, order="F")[axis]] - active[far][lacking]
             stretch[lacking, axis] += np.abs(missing) / (active[1][lacking] - active[0][lacking] + 1)
-    return Blocks(counts, block[:owned], roles, rims, stretch, (is_outer & (roles < 0)).any(axis=1))
+    return Blocks(counts, block[:owned], roles, rims, stretch, (is_outer & ~is_tip & (roles < 0)).any(axis=1))
+
+
+def _tips(mesh: Mesh, is_outer: np.ndarray) -> np.ndarray:
+    """Mark the outer faces, (owned, 2d), at which a layer pinches out. No rock is missing beyond them."""
+    cells, d = np.flatnonzero(is_outer.any(axis=1)), mesh.dimension
+    corners, centre = mesh.cells.corners[cells], np.full((1, d - 1), 0.5)
+    areas = np.hstack([area_elements(jacobians(corners, points_on_face(f, centre)), f) for f in range(2 * d)])
+    is_tip = np.zeros_like(is_outer)
+    is_tip[cells] = is_outer[cells] & (areas < TIP * areas[:, np.arange(2 * d) ^ 1])
+    return is_tip
 
 
 def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks:

@@ -8,6 +8,7 @@ from parmfmfe.case.model import Case, Formula, Medium, Tensor
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
+from parmfmfe.model.plausibility import refuse_markers
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, check_counts, divide
@@ -67,6 +68,7 @@ def upscale(
     case = _rock_alone(case, progress)
     rock = Rock(mesh, case)
     rock.regions.require_cells()
+    refuse_markers(rock)
     progress.note(*rock.notes, *rock.fields.notes)
     progress.warn(*case.warnings, *rock.fields.warnings)
     whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress)
@@ -95,9 +97,50 @@ def _upscale_blocks(
         else:
             conductances = np.stack([flows.conductances(axis) for axis in range(d)], axis=1).clip(min=0)
             del flows
-            along_axes = _ratio(conductances, _shape_factors(grid, case, blocks, shapes, progress))
+            factors = _shape_factors(grid, case, blocks, shapes, progress)
+            along_axes = _ratio(conductances, factors)
+            # Where a block pinches out before its far side, no rock could carry such a flow, and that tells nothing.
+            is_pinched = (factors <= 0) & (shapes.filled > 0)[:, None]
+            if mesh.catalogue.grid_shape and mesh.comm.any(
+                (kept := is_live & is_pinched.any(axis=1)[blocks.of_cell]).any()
+            ):
+                linear = _ratio(BlockFlows(grid, case, blocks, kept, progress).moments(), shapes.volume[:, None, None])
+                along_axes[is_pinched] = np.einsum("bai,bij,baj->ba", shapes.axes, linear, shapes.axes)[is_pinched]
             tensors = np.einsum("bai,baj,ba->bij", shapes.axes, shapes.axes, along_axes)
-    return Upscaled(counts, tensors, shapes.axes, along_axes)
+    source = _stand_ins(grid, blocks, shapes, progress)
+    return Upscaled(counts, tensors[source], shapes.axes[source], along_axes[source])
+
+
+def _stand_ins(grid: Grid, blocks: Blocks, shapes: Shapes, progress: Progress) -> np.ndarray:
+    """Return the block whose tensor each takes: if its layers have no thickness, the nearest above or below.
+
+    Such layers are no barrier in the fine model, so they must be none in the coarse one. Collective.
+    """
+    mesh, source = grid.mesh, np.arange(blocks.count)
+    shape, is_empty = mesh.catalogue.grid_shape, shapes.filled == 0
+    if not shape or "top" not in mesh.catalogue.boundaries or mesh.dimension == 2 or not is_empty.any():
+        return source
+    has_vanished, plan = np.ones(blocks.count, bool), blocks.count // blocks.counts[2]
+    if "ACTNUM" in mesh.cell_data:  # Then a block may be empty because it is inactive, unless cells connect across it.
+        flags = mesh.cell_data["ACTNUM"][:, 0]
+        index = np.unravel_index(mesh.comm.starts(len(flags))[mesh.comm.rank] + np.flatnonzero(flags), shape, order="F")
+        places = [index[axis] * count // shape[axis] for axis, count in enumerate(blocks.counts)]
+        marks = np.bincount(np.ravel_multi_index(places, blocks.counts, order="F"), minlength=blocks.count)
+        above = np.flatnonzero(grid.topology.is_shared(slice(mesh.owned))[:, 5])
+        below = mesh.halo.extend(blocks.of_cell)[grid.topology.cells_across(above)[:, 5]]
+        for step in range(plan, blocks.count, plan):
+            between = blocks.of_cell[above] + step
+            marks[between[between < below]] = 1
+        has_vanished = mesh.comm.sum(marks) > 0
+    layers = np.arange(blocks.counts[2])[:, None]
+    filled = ~is_empty.reshape(-1, plan)
+    before = np.maximum.accumulate(np.where(filled, layers, -1))
+    nearest = np.where(before >= 0, before, filled.argmax(axis=0)) * plan + np.arange(plan)
+    if count := np.count_nonzero(is_taken := is_empty & has_vanished & ~is_empty[nearest.ravel()]):
+        progress.note(
+            f"In {count:,} of the blocks the layers have no thickness. Each takes the rock of the one above or below."
+        )
+    return np.where(is_taken, nearest.ravel(), source)
 
 
 def _shape_factors(grid: Grid, case: Case, blocks: Blocks, shapes: Shapes, progress: Progress) -> np.ndarray:
