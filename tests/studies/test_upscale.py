@@ -146,10 +146,8 @@ def test_blocks_that_pinch_out_keep_a_uniform_permeability(tmp_path, conditions)
     x = np.linspace(0, 6, 7)
     half = np.maximum(x - 2, 0) / 8
     case = deck(tmp_path, section(x, [0 * x, 1 - half, 1 + half, 0 * x + 2]) + "PERMX\n18*40 /\n")
-    expected = np.full((9, 3), 40.0)
-    expected[3] = 0  # There the middle layer has ended.
     found = upscaled(case, conditions, (3, 1, 3)).along_axes / MILLIDARCY
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(found, 40, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
