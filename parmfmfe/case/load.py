@@ -10,13 +10,14 @@ from typing import Any
 
 from parmfmfe.case import groundwater, physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
-from parmfmfe.case.form import GROUNDWATER_FORM
+from parmfmfe.case.fields import Scope
+from parmfmfe.case.form import GROUNDWATER_FORM, Form
 from parmfmfe.case.imported import GROUNDWATER_MODELS, is_model_name, read_model_file
 from parmfmfe.case.interfaces import read_interface
 from parmfmfe.case.keys import EXCHANGE_TABLES, NAMED_TABLES
 from parmfmfe.case.mesh_settings import read_mesh_settings
-from parmfmfe.case.model import Case, Unit
-from parmfmfe.case.section import Entry
+from parmfmfe.case.model import Case, ModelFile, Time, Unit
+from parmfmfe.case.section import Entry, Section
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.limits import MAX_ORDER
 from parmfmfe.text import require_file, resolve_path, suggest
@@ -121,7 +122,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         boundaries=tuple(physics.read_boundary(*named, form, scope) for named in boundaries.items()),
         wells=tuple(physics.read_well(*named, form, scope, may_amend=bool(model)) for named in wells.items()),
         exact=physics.read_exact(exact, form, scope) if "exact" in top else None,
-        time=run_settings.read_time(time, form.pressure, scope, "exact" in top) if "time" in top else None,
+        time=_read_time(top, time, form, scope, model),
         transport=run_settings.read_transport(transport) if "transport" in top else None,
         solver=run_settings.read_solver(solver),
         output=run_settings.read_output(output),
@@ -156,6 +157,14 @@ def _mixed_length_warnings(document: Document, mesh_unit: Unit | None) -> tuple[
         f'Write the unit, as in "30 {mesh_unit.name}" or "30 m".{more}'
     )
     return (warning,) if first else ()
+
+
+def _read_time(top: Section, time: Section, form: Form, scope: Scope, model: ModelFile | None) -> Time | None:
+    if "time" not in top:
+        return None
+    if model and model.kind in GROUNDWATER_MODELS:
+        return run_settings.read_model_time(time)
+    return run_settings.read_time(time, form.pressure, scope, "exact" in top)
 
 
 def _writable(value: Any, is_coordinates: bool) -> Any:

@@ -13,6 +13,7 @@ from parmfmfe.formulas.units import Quantity
 
 if TYPE_CHECKING:
     from parmfmfe.case.outlines import Outline
+    from parmfmfe.case.simulation import Simulation
 
 Point = tuple[float, ...]
 
@@ -313,7 +314,11 @@ class Datum:
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """[time]. `initial` is None where the case gives none, and the exact pressure at t = 0 serves."""
+    """[time]. `initial` is None where the case gives none, and the exact pressure at t = 0 serves.
+
+    ends: the time at which each step ends, if `growth` does not give them.
+    written: the steps, from 1, whose fields are written, if `every` under [output] does not give them.
+    """
 
     end: float
     steps: int
@@ -321,6 +326,8 @@ class Time:
     checkpoint_every: int | None
     initial: Field | Literal["steady"] | None
     place: str
+    ends: tuple[float, ...] = ()
+    written: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -398,6 +405,7 @@ class Case:
     scheme: Literal["multipoint", "two-point"] = "multipoint"
     model: ModelFile | None = None
     datum: Datum | None = None
+    simulation: Simulation | None = None
     exchanges: tuple[Exchange | ExchangeList, ...] = ()
     convertible_storage: ConvertibleStorage = ConvertibleStorage()
     warnings: tuple[str, ...] = ()

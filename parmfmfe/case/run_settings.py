@@ -35,6 +35,17 @@ def read_time(time: Section, pressure: Quantity, scope: Scope, has_exact: bool) 
     return Time(end, steps, growth, checkpoint_every, initial, time.entry.place)
 
 
+def read_model_time(time: Section) -> Time:
+    """Return [time] beside a model that has its own steps, which its importer fills in."""
+    for key in time.entry.value:
+        if key != "checkpoint_every":
+            raise time[key].error(
+                "the simulation sets its own steps and initial heads, in TDIS and IC. Change them there."
+            )
+    every = time["checkpoint_every"].integer(1, MAX_STEPS) if "checkpoint_every" in time else None
+    return Time(0.0, 0, 1.0, every, None, time.entry.place)
+
+
 def read_transport(transport: Section) -> Transport:
     particles = transport.get("particles", [])
     is_empty = isinstance(particles.value, list) and not particles.value

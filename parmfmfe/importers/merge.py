@@ -18,14 +18,14 @@ def import_model(comm: Communicator, case: Case, progress: Progress) -> Case:
         return case
     progress.phase("mesh")
     progress.status("reading the model")
-    whole, parts = None, {}
+    whole, parts, settled = None, {}, {}
     with comm.together():
         if comm.rank == 0:
             imported = import_module(f"parmfmfe.importers.{case.model.kind}").read_model(case)
-            whole, parts = slice_whole(imported.mesh, case.model.path.name), imported.parts
+            whole, parts, settled = slice_whole(imported.mesh, case.model.path.name), imported.parts, imported.settled
     mesh = replace(case.mesh, source=share_from_first(comm, whole))
     merged = {name: _overlay(part, getattr(case, name)) for name, part in comm.broadcast(parts).items()}
-    case = replace(case, **{"mesh": mesh, **merged})
+    case = replace(case, **{"mesh": mesh, **merged, **comm.broadcast(settled)})
     _require_positions(case.wells)
     return case
 

@@ -121,7 +121,8 @@ def slice_whole(mesh: WholeMesh, label: str) -> MeshSlice:
         mesh.warnings, mesh.unit,
     )  # fmt: skip
     vertices, origin = mesh.cells.astype(np.int64), mesh.origin.astype(np.int64)
-    cells = Cells(np.arange(count), vertices, mesh.points[vertices], origin, tag, face_tags.reshape(count, faces))
+    corners = mesh.points[vertices] if mesh.corners is None else mesh.corners
+    cells = Cells(np.arange(count), vertices, corners, origin, tag, face_tags.reshape(count, faces))
     cell_data = {name: np.asarray(values, float).reshape(len(values), -1) for name, values in mesh.cell_data.items()}
     return MeshSlice(catalogue, cells, cell_data, rock, mesh.connections, mesh.patches)
 

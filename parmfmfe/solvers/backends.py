@@ -11,18 +11,21 @@ from parmfmfe.solvers import petsc
 from parmfmfe.solvers.linear import Apply, Krylov, Preconditioner, SparseInverse
 
 
-def make_inverse(comm: Communicator, make_rows: Callable[[], SparseRows], method: str, is_even: bool) -> SparseInverse:
+def make_inverse(
+    comm: Communicator, make_rows: Callable[[], SparseRows], method: str, is_even: bool, symmetric: bool = True
+) -> SparseInverse:
     """Set up a multigrid cycle or a factorisation. Collective.
 
     make_rows: returns this rank's rows, with global columns. They are freed before the set-up, which is the peak of
         a run's memory.
     method: "cholesky", "pyamg", or the type of a PETSc preconditioner. is_even: whether smoothed aggregation suits.
+    symmetric: false for an M-matrix that is not, which only multigrid takes.
     """
     if backend() == "embedded":
         from parmfmfe.solvers.embedded import EmbeddedInverse
 
         return EmbeddedInverse(make_rows(), method)
-    return petsc.PetscInverse(petsc.sparse_matrix(comm, make_rows()), method, is_even)
+    return petsc.PetscInverse(petsc.sparse_matrix(comm, make_rows(), symmetric), method, is_even)
 
 
 def make_krylov(

@@ -97,14 +97,14 @@ def _explaining_errors(options: dict[str, str]) -> Iterator[None]:
         ) from None
 
 
-def sparse_matrix(comm: Communicator, rows: SparseRows) -> Any:
-    """Return a symmetric positive definite AIJ matrix of each rank's rows, whose columns are global. Collective."""
+def sparse_matrix(comm: Communicator, rows: SparseRows, symmetric: bool = True) -> Any:
+    """Return an AIJ matrix, positive definite if `symmetric`, of each rank's rows with global columns. Collective."""
     petsc = start_petsc()
     sizes = (len(rows.starts) - 1, comm.sum(len(rows.starts) - 1))
     csr = (rows.starts.astype(petsc.IntType), rows.columns.astype(petsc.IntType, copy=False), rows.values)
     matrix = petsc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm.mpi or petsc.COMM_SELF)
-    matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
-    matrix.setOption(petsc.Mat.Option.SPD, True)
+    matrix.setOption(petsc.Mat.Option.SYMMETRIC, symmetric)
+    matrix.setOption(petsc.Mat.Option.SPD, symmetric)
     return matrix
 
 

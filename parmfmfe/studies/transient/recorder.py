@@ -76,7 +76,8 @@ class Recorder:
     def after_step(self, state: State, solution: Solution, history: History) -> None:
         """Write what is due. After a signal to any rank, that is a checkpoint, and SystemExit follows on all."""
         step, steps, every = state.step, self.time.steps, self.time.checkpoint_every
-        if self.output.fields and (step % self.output.every == 0 or step == steps):
+        is_written = step in self.time.written if self.time.written else step % self.output.every == 0
+        if self.output.fields and (is_written or step == steps):
             self._series.add(step_end(self.time, step), solution)
         is_late = time.monotonic() - self._saved_at > CHECKPOINT_INTERVAL
         stop, is_due = self.comm.max([self._signal, step % every == 0 if every else is_late]).tolist()

@@ -16,6 +16,8 @@ def step_end(time: Time, step: int) -> float:
     """Return the time at which a step ends. The first is step 1."""
     if step == time.steps:
         return time.end
+    if time.ends:
+        return time.ends[step - 1] if step else 0.0
     if time.growth == 1:
         return time.end * step / time.steps
     logarithm = np.log(time.growth)
