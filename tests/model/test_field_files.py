@@ -74,6 +74,7 @@ def test_values_reach_their_cells(read, text, key):
     ("text", "key", "expected", "warning"),
     [
         ("INTERNAL FACTOR 0.5 IPRN 1\n8 10 12\n14 16 18\n", None, K, "northern row"),
+        ("INTERNAL\u00a0FACTOR\u00a02\n6*2\n", None, [4] * 6, ""),
         ("INTERNAL 2.0 (FREE) -1 hk\n6*2\n", None, [4] * 6, ""),
         ("        11  0.5(3E10.3)    -1\n8 8 8\n8 8 8\n", None, [4] * 6, ""),
         ("BEGIN griddata\n icelltype\n CONSTANT 0\n k LAYERED\n CONSTANT 4\n INTERNAL FACTOR 2\n 2 2 2\nEND griddata\n",

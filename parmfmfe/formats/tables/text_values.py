@@ -17,6 +17,7 @@ from parmfmfe.formats.tables.statements import apply_statements
 from parmfmfe.formats.tables.text_form import bare_name, is_number
 from parmfmfe.formats.tables.text_numbers import parse_cells
 from parmfmfe.formats.tables.text_table import Table, split_table
+from parmfmfe.formulas.numerals import with_plain_signs
 from parmfmfe.text import choose, read_text
 
 _BLOCK = re.compile(r"block *([1-9][0-9]{0,8})", re.IGNORECASE)
@@ -24,7 +25,7 @@ _BLOCK = re.compile(r"block *([1-9][0-9]{0,8})", re.IGNORECASE)
 
 def read_text_values(path: Path, key: str | None, layout: Layout) -> FieldData:
     """Return a field whose array is (cells,) or (cells, components), or has a row for each of its positions."""
-    text = read_text(path)
+    text = with_plain_signs(read_text(path))
     if has_control_records(text):
         return read_modflow_array(path, text, key, layout)
     if is_keyword_file(text):
