@@ -7,7 +7,9 @@ from parmfmfe.case.model import ModelFile
 from parmfmfe.case.section import Entry, Section
 
 # The suffix of each kind of model, and the package in `importers` that reads it.
-MODEL_SUFFIXES: dict[str, str] = {}
+MODEL_SUFFIXES: dict[str, str] = {
+    ".nam": "modflow",
+}
 # The kinds of model that speak of heads and conductivities.
 GROUNDWATER_MODELS = frozenset({"modflow"})
 

@@ -39,9 +39,7 @@ def read_model_time(time: Section) -> Time:
     """Return [time] beside a model that has its own steps, which its importer fills in."""
     for key in time.entry.value:
         if key != "checkpoint_every":
-            raise time[key].error(
-                "the simulation sets its own steps and initial heads, in TDIS and IC. Change them there."
-            )
+            raise time[key].error("the simulation has its own steps and initial heads. Change them in TDIS and IC.")
     every = time["checkpoint_every"].integer(1, MAX_STEPS) if "checkpoint_every" in time else None
     return Time(0.0, 0, 1.0, every, None, time.entry.place)
 

@@ -29,7 +29,7 @@ class WholeMesh:
     porosity: (cells,), where the file brings its own.
     connections: what the file says of the flow between pairs of cells, if anything.
     patches: the faces that touch others without matching them, if any do.
-    corners: (cells, 2^dimension, dimension), if cells have their vertices elsewhere than at `points`, as in a staircase.
+    corners: (cells, 2^dimension, dimension), if cells have their vertices away from `points`, as in a staircase.
     grid_shape: cells along i, j, k, for a logically rectangular grid.
     unit: the metres in the file's unit of length, if the file or the case stated it.
     notes: what was done to the file's mesh. warnings: what was not honoured, and may change the answer.

@@ -12,6 +12,7 @@ from parmfmfe.case.load import case_as_toml
 from parmfmfe.case.model import Case
 from parmfmfe.chunks import chunks
 from parmfmfe.output.folder import SUMMARY, publishing
+from parmfmfe.output.heads import HEADS_FILE
 from parmfmfe.output.summary import closing_entries
 from parmfmfe.parallel.authorship import is_foreign
 from parmfmfe.progress import Progress
@@ -70,6 +71,8 @@ def planned_files(case: Case, folder: Path, resume: bool) -> list[str]:
     names = [SUMMARY, _case_file_name(folder)]
     if case.time:
         names += ["history.csv"] if resume else ["history.csv", "checkpoint.h5"]  # Resuming checks it by reading it.
+    if case.simulation:
+        names += [HEADS_FILE]
     if case.output.fields:
         names += ["solution.vtkhdf"]
     if case.output.fields and case.transport and case.transport.particles:

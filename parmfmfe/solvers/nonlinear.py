@@ -244,7 +244,8 @@ class NonlinearSolver(FlowSolver):
         problem, table = tangent.problem, self.problem.water_table
         if table and tangent.wetting and tangent.saturated is not None:
             along_axes = self.system.conductances.along_axes
-            problem = replace(problem, relative=table.symmetric_part(tangent.wetting, tangent.saturated, along_axes))
+            relative = table.symmetric_part(tangent.wetting, tangent.saturated, along_axes)
+            problem = replace(problem, relative=relative if problem.relative is None else relative * problem.relative)
         self._picard = picard = FlowSolver(problem, self.settings, self.progress)
         picard.set_capacity(tangent.diagonal)
         preconditioner = picard.preconditioner(1.0)

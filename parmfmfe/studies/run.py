@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.model.plausibility import missed_fluxes, missed_sources, refuse_markers
+from parmfmfe.output.heads import HEADS_FILE, Heads
 from parmfmfe.output.outcome import Outcome, rock_data
 from parmfmfe.progress import Progress
 from parmfmfe.results.near_wells import screen_errors
 from parmfmfe.results.readings import Probes
+from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import make_solver
 from parmfmfe.studies.steady import SteadyStudy
 
@@ -34,6 +36,14 @@ def _judge_input(problem: Problem, progress: Progress) -> None:
             )
 
 
+def _make_solver(problem: Problem, progress: Progress) -> FlowSolver:
+    if problem.case.simulation:
+        from parmfmfe.solvers.simulation import SimulationSolver
+
+        return SimulationSolver(problem, problem.case.solver, progress)
+    return make_solver(problem, problem.case.solver, progress)
+
+
 class Run:
     """A case that is ready to solve. All is collective.
 
@@ -48,7 +58,7 @@ class Run:
             from parmfmfe.studies.transport import TransportStudy
 
             self.transport = TransportStudy(problem, progress)
-        self.solver = make_solver(problem, case.solver, progress)
+        self.solver = _make_solver(problem, progress)
         self.flow: SteadyStudy | TransientStudy
         if case.time:
             from parmfmfe.studies import transient
@@ -66,6 +76,9 @@ class Run:
         if any(map(rock.fields.uses_functions, rock.permeability.pieces)):  # A function may answer otherwise later.
             with rock.mesh.comm.together():
                 outcome.cell_data.update(rock_data(outcome.solution))
+        if self.solver.problem.case.simulation and isinstance(flow, SteadyStudy):
+            heads = Heads(self.solver.problem)
+            outcome.files[HEADS_FILE] = heads.writer(heads.of_step(0, outcome.solution.flow))
         if self.transport:
             self.transport.add_to(outcome)
         return outcome

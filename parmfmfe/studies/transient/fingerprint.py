@@ -67,6 +67,8 @@ def _settings(problem: Problem) -> dict[str, str]:
         "the names of the boundaries": sorted(problem.outer.named),
         "the initial state": case.time.initial == "steady",
     }
+    if case.simulation:
+        settings |= {"the scheme": case.scheme, "the MODFLOW model": case.simulation.digest}
     formulas = {name: _digest(expression) for name, expression in driving_formulas(case).items()}
     return {name: repr(value) for name, value in settings.items()} | formulas
 

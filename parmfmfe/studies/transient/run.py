@@ -19,6 +19,7 @@ from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.studies.transient.fingerprint import take_fingerprint
 from parmfmfe.studies.transient.initial import find_capacity, initial_state
+from parmfmfe.studies.transient.periods import PeriodStepper
 from parmfmfe.studies.transient.recorder import Recorder
 from parmfmfe.studies.transient.schedule import step_end
 from parmfmfe.studies.transient.stepping import State, Step, Stepper
@@ -126,7 +127,8 @@ class TransientStudy:
             warn_of_well_lag(problem, solver.system.conductances, self.capacity, step_end(time, 1), progress)
             solver.set_capacity(self.capacity)
             solver.progress = step_progress = _StepProgress(progress)
-            state, solution = _march(Stepper(solver), state, history, probes, recorder, step_progress)
+            stepper = PeriodStepper(solver, folder, state) if problem.case.simulation else Stepper(solver)
+            state, solution = _march(stepper, state, history, probes, recorder, step_progress)
         solver.free_preconditioner()
 
         progress.phase("errors")
@@ -140,6 +142,8 @@ class TransientStudy:
             summary["errors"] = error_norms(solution)
         outcome = TransientOutcome(solution, summary, history=history)
         outcome.files["history.csv"] = lambda path: history.write(problem.comm, path)
+        if isinstance(stepper, PeriodStepper):
+            stepper.saved.add_to(outcome)
         if recorder:
             recorder.add_series(outcome)
         return outcome
