@@ -55,7 +55,7 @@ def complete_wells(wells: tuple[Well, ...], rock: Rock, element: Element, topolo
     """Connect some wells to the cells. Collective."""
     mesh = rock.mesh
     pieces = cut_wells(mesh, wells, rock.thickness)
-    pieces, contacts, notes = _keep_open(wells, rock, pieces, find_contacts(mesh, topology, pieces))
+    pieces, contacts, notes = _keep_open(wells, rock, topology, pieces, find_contacts(mesh, topology, pieces))
     with mesh.comm.together():
         sections = look_along(rock, pieces, contacts)
     rule = gauss(element.order + 1, mesh.dimension)
@@ -93,7 +93,7 @@ def complete_wells(wells: tuple[Well, ...], rock: Rock, element: Element, topolo
 
 
 def _keep_open(
-    wells: tuple[Well, ...], rock: Rock, pieces: Pieces, contacts: Contacts
+    wells: tuple[Well, ...], rock: Rock, topology: Topology, pieces: Pieces, contacts: Contacts
 ) -> tuple[Pieces, Contacts, tuple[str, ...]]:
     """Drop the pieces that touch no cell, with notes on them, and refuse a well that has no others. Collective."""
     mesh = rock.mesh
@@ -101,6 +101,8 @@ def _keep_open(
     whole, inside = (np.bincount(pieces.well, pieces.length * counted, len(wells)) for counted in (1, is_open))
     notes = []
     for well, length, open_length in zip(wells, whole, inside, strict=True):
+        if open_length == 0 and well.has_screen:
+            _refuse_screen(well, rock, topology)
         if open_length == 0:
             least, most = mesh_box(mesh, *cell_boxes(mesh.cells.corners))
             ends = [describe_point(point) for point in well.path or [well.at or ()]]
@@ -114,6 +116,22 @@ def _keep_open(
             notes.append(f"Well {well.name} meets cells along {open_length:.6g} of its length of {length:.6g}.")
     opened = Pieces(pieces.well[is_open], pieces.middle[is_open], pieces.direction[is_open], pieces.length[is_open])
     return opened, replace(contacts, piece=(np.cumsum(is_open) - 1)[contacts.piece]), tuple(notes)
+
+
+def _refuse_screen(well: Well, rock: Rock, topology: Topology) -> None:
+    """Say where the aquifer is at a screen that misses it. Return if there is none at any depth. Collective."""
+    assert well.path is not None
+    (x, y, top), (_, _, bottom) = well.path
+    column = cut_wells(rock.mesh, (replace(well, at=(x, y), path=None),), rock.thickness)
+    met = find_contacts(rock.mesh, topology, column).piece
+    if rock.mesh.comm.any(len(met)):
+        ends = column.middle[met, 2] + np.outer([-0.5, 0.5], column.length[met])
+        lowest, highest = rock.mesh.comm.min(ends.min(initial=np.inf)), rock.mesh.comm.max(ends.max(initial=-np.inf))
+        raise ParmfmfeError(
+            f"{well.place}: the screen, from {top:g} to {bottom:g}, lies outside the aquifer. At "
+            f"{describe_point((x, y))} the cells that carry flow reach from {highest:.6g} to {lowest:.6g}. Give the "
+            "screen's ends as elevations in metres, not as depths."
+        )
 
 
 def _require_room(wells: tuple[Well, ...], pieces: Pieces, widest: np.ndarray, resistance: np.ndarray) -> None:
