@@ -125,7 +125,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         time=_read_time(top, time, form, scope, model),
         transport=run_settings.read_transport(transport) if "transport" in top else None,
         solver=run_settings.read_solver(solver),
-        output=run_settings.read_output(output),
+        output=run_settings.read_output(output, "time" in top and "well" in top),
         units=top.entry.units,
         table=document.table,
         interfaces=tuple(read_interface(*named, form, scope) for named in interfaces.items()),

@@ -70,11 +70,12 @@ def read_solver(solver: Section) -> SolverSettings:
     )
 
 
-def read_output(output: Section) -> Output:
+def read_output(output: Section, is_pumped_in_time: bool = False) -> Output:
     probes = output.get("probes", {}).named("{ piezometer = [120, 300] }")
     return Output(
         fields=output.get("fields", True).boolean(),
         every=output.get("every", 1).integer(1, MAX_STEPS),
         probes={name: entry.point(LENGTH) for name, entry in probes.items()},
         place=output.entry.place,
+        drawdown=output.get("drawdown", is_pumped_in_time).boolean(),
     )

@@ -18,6 +18,7 @@ COMMANDS = {
     "convert": "write a mesh in our HDF5 format, which ranks read in slices",
     "upscale": "the effective permeability of a case's rock",
     "plot": "draw a result folder as PNG files",
+    "export": "write a result folder's heads, drawdown, paths and capture zones for a GIS",
     "example": "list the examples, or copy one here to edit",
     "doctor": "which MPI, PETSc and HDF5 were found, and what is wrong with them",
 }
@@ -67,6 +68,18 @@ def _add_case_options(parser: argparse.ArgumentParser, writes: bool) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
 
 
+def _add_map_options(parser: argparse.ArgumentParser, is_export: bool) -> None:
+    add = parser.add_argument
+    add("folder", metavar="RESULT_FOLDER", help="the files are written there too")
+    add("--layer", metavar="N", type=lambda text: _counts(text, 2**31)[0], help="one layer in plan, from 1 at the top")
+    add("--window", nargs=4, metavar=("XMIN", "YMIN", "XMAX", "YMAX"), help="a part of the map, in m or with units")
+    add("--time", metavar="T", help='the stored step nearest to this time, such as "30 day" (default: the last)')
+    if is_export:
+        add("--pixel", metavar="WIDTH", help="of the rasters (default: half a typical cell)")
+        add("--format", choices=("asc", "tif"), default="asc", help="Esri ASCII (the default) or GeoTIFF")
+        add("--crs", metavar="EPSG:CODE", help="the model's coordinate system, to record in GeoTIFF and GeoJSON")
+
+
 def _parser(command: str) -> _Parser:
     if command == "solve":
         commands = "\n".join(f"  {name:<13}{text}" for name, text in COMMANDS.items())
@@ -98,8 +111,8 @@ def _parser(command: str) -> _Parser:
         if command == "convert":
             add("target", metavar="OUT.h5", help="the file to write")
         _add_case_options(parser, writes=False)
-    elif command == "plot":
-        add("folder", metavar="RESULT_FOLDER", help="the pictures are written there too")
+    elif command in ("plot", "export"):
+        _add_map_options(parser, is_export=command == "export")
     elif command == "example":
         add("name", metavar="NAME", nargs="?", help="the example to copy")
     elif command == "doctor":

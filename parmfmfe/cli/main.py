@@ -70,10 +70,11 @@ def _run(words: Sequence[str], terminal: Terminal) -> int:
         from parmfmfe.cli.example import run_example
 
         return run_example(arguments.name) if launched_rank() == 0 else 0
-    if arguments.command == "plot":
-        from parmfmfe.cli.plot import run_plot
+    if arguments.command in ("plot", "export"):
+        from parmfmfe.cli.plot import run_export, run_plot
 
-        return run_plot(arguments.folder, terminal) if launched_rank() == 0 else 0
+        run = run_plot if arguments.command == "plot" else run_export
+        return run(arguments, terminal) if launched_rank() == 0 else 0
 
     # Each rank has a core of its own at best. This must come before NumPy's first import.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -33,30 +33,59 @@ class Palette:
     is_banded: bool = False
 
 
+def _finite(images: list[np.ndarray]) -> np.ndarray:
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    return values if len(values) else np.zeros(1)
+
+
+def _is_constant(values: np.ndarray, palette: Palette) -> bool:
+    return bool(np.ptp(values) <= palette.noise * np.abs(values).max())
+
+
+def _range(values: np.ndarray, palette: Palette) -> tuple[float, float, bool]:
+    """Return the ends of the scale, and whether it is logarithmic."""
+    least, most, positive = values.min(), values.max(), values[values > 0]
+    is_wide = not palette.is_banded and least >= 0 and most > WIDE * np.quantile(positive, palette.tails)
+    low, high = np.quantile(positive if is_wide else values, [palette.tails, 1 - palette.tails])
+    if high - low <= 1e-3 * (most - least) and not (is_wide and high > 2 * low):
+        low, high = positive.min() if is_wide else least, most
+    return low, high, is_wide
+
+
+def _bands(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges of the bands, and those of them that get a label."""
+    # A plateau at a round value, such as the initial pressure, must not flicker between two bands.
+    inset = 0.005 * (high - low)
+    levels = np.asarray(MaxNLocator(BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low + inset, high - inset))
+    return levels, levels[np.rint(levels / (levels[1] - levels[0])) % (2 if len(levels) < 18 else 4) == 0]
+
+
+def contour_levels(images: list[np.ndarray], palette: Palette) -> np.ndarray:
+    """Return the labelled values within the banded colour bar of these images."""
+    values = _finite(images)
+    if _is_constant(values, palette):
+        return np.empty(0)
+    levels, ticks = _bands(*_range(values, palette)[:2])
+    return ticks[(ticks > levels[0]) & (ticks < levels[-1])]
+
+
 def add_colour_bar(axes: Axes, images: list[np.ndarray], palette: Palette, label: str) -> ScalarMappable:
     """Fit one scale to all images, draw it in `axes`, and return it."""
-    values = np.concatenate([image[np.isfinite(image)] for image in images])
-    least, most = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    values = _finite(images)
+    least, most = values.min(), values.max()
     colours = ListedColormap(colormaps[palette.colours](np.linspace(*palette.part, 256)))
     options: dict[str, Any] = {}
-    if most - least <= palette.noise * max(abs(least), abs(most)):
+    if _is_constant(values, palette):
         scale = ScalarMappable(
             Normalize(most - (abs(most) or 1), most + (abs(most) or 1)), ListedColormap([colours(0.5)])
         )
         options = {"ticks": [most], "format": "%.6g"}
     else:
-        positive = values[values > 0]
-        is_wide = not palette.is_banded and least >= 0 and most > WIDE * np.quantile(positive, palette.tails)
-        low, high = np.quantile(positive if is_wide else values, [palette.tails, 1 - palette.tails])
-        if high - low <= 1e-3 * (most - least) and not (is_wide and high > 2 * low):
-            low, high = positive.min() if is_wide else least, most
+        low, high, is_wide = _range(values, palette)
         norm: Normalize = LogNorm(max(low, high / WIDEST), high, clip=True) if is_wide else Normalize(low, high)
         if palette.is_banded:
-            # A plateau at a round value, such as the initial pressure, must not flicker between two bands.
-            inset = 0.005 * (high - low)
-            levels = np.asarray(MaxNLocator(BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low + inset, high - inset))
+            levels, options["ticks"] = _bands(low, high)
             norm = BoundaryNorm(levels, colours.N)
-            options["ticks"] = levels[np.rint(levels / (levels[1] - levels[0])) % (2 if len(levels) < 18 else 4) == 0]
         margin = 0.0 if is_wide else 0.005 * (high - low)
         below, above = least < (norm.vmin or 0) - margin, most > (norm.vmax or 0) + margin
         options["extend"] = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]

@@ -9,17 +9,20 @@ from matplotlib.figure import Figure
 
 from parmfmfe.case.model import Unit
 from parmfmfe.plots import overlays
-from parmfmfe.plots.colours import Palette
-from parmfmfe.plots.fields import Fields
-from parmfmfe.plots.records import PATHS, Run, read_paths
+from parmfmfe.plots.capture import Zone, capture_zones
+from parmfmfe.plots.colours import Palette, contour_levels
+from parmfmfe.plots.fields import SOLUTION, Fields
+from parmfmfe.plots.records import Run, read_paths
+from parmfmfe.plots.selection import Selection
 from parmfmfe.plots.sheet import draw_sheet
 from parmfmfe.plots.streamlines import Tracer, face_ends, facing
 from parmfmfe.plots.style import INK, literal, with_unit
-from parmfmfe.plots.views import choose_views
+from parmfmfe.plots.views import choose_views, layer_view
 
-SOLUTION = "solution.vtkhdf"
 ROCK = Palette("viridis", (0.05, 0.97))
 PRESSURE = Palette("RdYlBu_r", (0.08, 0.92), tails=0.002, noise=1e-10, is_banded=True)
+DRAWDOWN = Palette("YlOrBr", (0.0, 0.8), tails=0.001, noise=1e-10, is_banded=True)
+BACKDROP = Palette("Greys_r", (0.72, 1.0), tails=0.002, noise=1e-10, is_banded=True)
 SPEED = Palette("magma", (0.05, 1.0), tails=0.002)
 FLIGHT = Palette("YlGnBu_r", (0.03, 0.97), tails=0.01)
 ERROR = Palette("Reds", tails=0.001)
@@ -36,17 +39,22 @@ def _largest(images: list[np.ndarray]) -> float:
 class Maps:
     """Draws each field on the same views."""
 
-    def __init__(self, folder: Path, run: Run) -> None:
+    def __init__(self, folder: Path, run: Run, selection: Selection) -> None:
         self.run, self.length = run, run.units["length"]
-        self.fields = fields = Fields(folder / SOLUTION)
-        self.paths = read_paths(folder / PATHS) if PATHS in run.files else []
-        focus = next((points[-1, :2] for points in run.wells.values()), None)
-        self.views = choose_views(fields.corners, focus, self.length)
+        self.fields = fields = Fields(folder / SOLUTION, selection.time)
+        # Transport follows the flow of the last step, and is not drawn over another's.
+        self.is_last = fields.time is None or np.isclose(fields.time, run.time or 0, rtol=1e-12, atol=0)
+        self.paths = read_paths(folder, run)
+        self.tracks = self.paths.lines if self.is_last else []
+        self.cells, (lower, upper) = selection.cells(fields), selection.bounds(fields)
+        if self.cells is None:
+            focus = next((points[-1, :2] for points in run.wells.values()), None)
+            self.views = choose_views(fields.corners, focus, self.length, (lower, upper) if selection.window else None)
+        else:
+            self.views = [layer_view(fields.corners, self.cells, f"Layer {selection.layer}", lower[:2], upper[:2])]
         self.others = facing(fields.corners) if fields.dimension == 2 else None
         self.outline = face_ends(fields.corners)[self.others < 0] if self.others is not None else np.empty((0, 2, 2))
-        self.when = ""
-        if run.time is not None:
-            self.when = f" at t = {run.time / run.units['time'].scale:.4g} {run.units['time'].name}".rstrip()
+        self.when = run.when(fields.time)
 
     def pictures(self) -> Iterator[tuple[str, Figure]]:
         """Yield each picture with its name."""
@@ -58,9 +66,18 @@ class Maps:
         if self._is_still(diagonal.max(), pressures, velocities):
             velocities = [0 * image for image in velocities]
         yield word, self._pressure(word, pressures, velocities)
+        if self.fields.has_drawdown:
+            images = [image[..., 0] for image in self._point_images("drawdown")]
+            yield "drawdown", self._contoured(images, DRAWDOWN, f"drawdown{self.when}", "drawdown")[0]
+        if self.is_last and (zones := list(capture_zones(self.fields, self.run, self.paths, self.cells))):
+            yield "capture_zones", self._capture(word, pressures, zones)
         speeds = [np.linalg.norm(image, axis=-1) for image in velocities]
         yield "speed", self._sheet(speeds, SPEED, f"Darcy speed{self.when}", "speed", self.run.units["velocity"])[0]
-        if "time_of_flight" in names and np.isfinite(times := self.fields.of_cells("time_of_flight")[:, 0]).any():
+        if (
+            self.is_last
+            and "time_of_flight" in names
+            and np.isfinite(times := self.fields.of_cells("time_of_flight")[:, 0]).any()
+        ):
             yield "time_of_flight", self._flight(self._cell_images(times))
         if "energy_error" in names and self.run.estimate is not None:
             heading = f"estimated error of the velocity, {100 * self.run.estimate:.2g}% in all"
@@ -76,13 +93,7 @@ class Maps:
         return [view.raster.paint(values) for view in self.views]
 
     def _point_images(self, name: str) -> list[np.ndarray]:
-        shown = [view.raster.shown_cells() for view in self.views]
-        cells = np.unique(np.concatenate([[0], *shown]))  # Never none, even if a mesh is all finer than the pixels.
-        values = self.fields.at_nodes(name, cells)
-        return [
-            view.raster.interpolate(self.fields.nodes, values[np.searchsorted(cells, own)])
-            for view, own in zip(self.views, shown, strict=True)
-        ]
+        return self.fields.images(name, [view.raster for view in self.views])
 
     def _sheet(
         self, images: list[np.ndarray], palette: Palette, heading: str, quantity: str, unit: Unit
@@ -94,6 +105,29 @@ class Maps:
             overlays.draw_lines(axes, self.outline, self.length.scale, colors=INK, linewidths=0.8, capstyle="round")
             overlays.draw_places(axes, view, self.run, self.length.scale)
         return figure, panels
+
+    def _contoured(
+        self, images: list[np.ndarray], palette: Palette, heading: str, quantity: str
+    ) -> tuple[Figure, list[Axes]]:
+        """Draw a pressure in bands, with labelled contours."""
+        unit = self.run.units["pressure"]
+        figure, panels = self._sheet(images, palette, heading, quantity, unit)
+        for axes, view, image in zip(panels, self.views, images, strict=True):
+            # A close-up has a colour bar of its own.
+            levels = contour_levels([each / unit.scale for each in ([image] if len(images) == 2 else images)], palette)
+            overlays.draw_contours(axes, view, image / unit.scale, levels, self.length.scale)
+        return figure, panels
+
+    def _capture(self, word: str, images: list[np.ndarray], zones: list[Zone]) -> Figure:
+        limit, unit = self.run.max_time, self.run.units["time"]
+        within = f" within {limit / unit.scale:.4g} {unit.name}".rstrip() if limit else ""
+        figure, panels = self._contoured(images, BACKDROP, f"capture zones{within}", word)
+        for axes, view in zip(panels, self.views, strict=True):
+            if view.axes == (0, 1):
+                overlays.draw_zones(axes, zones, self.length.scale, is_named=axes is panels[0])
+            if self.paths.is_backward:
+                overlays.draw_particles(axes, view, self.tracks, self.length.scale, INK)
+        return figure
 
     def _rock(self, word: str, diagonal: np.ndarray) -> Iterator[tuple[str, Figure]]:
         """Yield the permeability along x, and along each other axis where it differs."""
@@ -112,7 +146,7 @@ class Maps:
         is_still = _largest(velocities) == 0
         flow = "flow directions" if self.others is None else "streamlines"
         heading = f"{word}{self.when}, with no flow" if is_still else f"{word} and {flow}{self.when}"
-        figure, panels = self._sheet(images, PRESSURE, heading, word, self.run.units["pressure"])
+        figure, panels = self._contoured(images, PRESSURE, heading, word)
         if is_still:
             return figure
         tracer = None if self.others is None else Tracer(self.fields, self.others)
@@ -121,12 +155,12 @@ class Maps:
                 overlays.draw_streamlines(axes, view, tracer.streamlines(view, velocity), self.length.scale)
             else:
                 overlays.draw_directions(axes, view, velocity, self.length.scale)
-            overlays.draw_particles(axes, view, self.paths, self.length.scale, "#8e1f9e")
+            overlays.draw_particles(axes, view, self.tracks, self.length.scale, "#8e1f9e")
         return figure
 
     def _flight(self, images: list[np.ndarray]) -> Figure:
-        heading = "time of flight and particle paths" if self.paths else "time of flight"
+        heading = "time of flight and particle paths" if self.tracks else "time of flight"
         figure, panels = self._sheet(images, FLIGHT, heading, "time of flight", self.run.units["time"])
         for axes, view in zip(panels, self.views, strict=True):
-            overlays.draw_particles(axes, view, self.paths, self.length.scale, "white")
+            overlays.draw_particles(axes, view, self.tracks, self.length.scale, "white")
         return figure

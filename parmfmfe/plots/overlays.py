@@ -1,15 +1,21 @@
 """What is drawn over a field: lines, arrows, wells and probes. Places come in SI, and `length` is the axes' unit."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
+from parmfmfe.plots.capture import Zone
+from parmfmfe.plots.raster import pixel_centres
 from parmfmfe.plots.records import Run
-from parmfmfe.plots.style import INK, literal
+from parmfmfe.plots.style import INK, LINE_COLOURS, literal
 from parmfmfe.plots.views import View
 
 ARROW_SPACING = 34  # pixels
@@ -17,6 +23,12 @@ MOST_LABELS = 30
 # A well is near a vertical slice within this share of the slice's width.
 NEAR = 0.05
 INJECTOR, PRODUCER = "#1f6fb2", "#c23b53"
+CONTOUR = "#6b7480"
+_LINE_STYLES: dict[str, dict[str, Any]] = {
+    "river": {"colors": "#0b5fc4", "linewidths": 2.4},
+    "drain": {"colors": "#0aa6b5", "linewidths": 1.8},
+    "interface": {"colors": "black", "linewidths": 2.4},
+}
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -65,8 +77,31 @@ def draw_particles(axes: Axes, view: View, paths: list[np.ndarray], length: floa
     axes.scatter(starts[:, 0], starts[:, 1], s=9 * width, color=colour, edgecolors=INK, linewidths=0.4, zorder=3)
 
 
+def draw_contours(axes: Axes, view: View, image: np.ndarray, levels: np.ndarray, length: float) -> None:
+    """Draw and label the contours of an image."""
+    known = image[np.isfinite(image)]
+    levels = levels[(levels > known.min(initial=np.inf)) & (levels < known.max(initial=-np.inf))]
+    if len(levels) and min(image.shape) > 1:
+        x, y = (pixel_centres(view.lower[axis], view.upper[axis], image.shape[1 - axis]) / length for axis in (0, 1))
+        contours = axes.contour(x, y, image, levels, colors=CONTOUR, linewidths=0.8, linestyles="solid", zorder=2)
+        for label in axes.clabel(contours, fmt="%.8g", fontsize=7.5, inline_spacing=2):
+            label.set(path_effects=_HALO, color=INK, zorder=3.5)
+
+
+def draw_zones(axes: Axes, zones: list[Zone], length: float, is_named: bool) -> None:
+    """Shade each capture zone in plan, and if `is_named` add a legend."""
+    for zone, colour in zip(zones, cycle(LINE_COLOURS[1:])):
+        rings = [Path(ring / length, closed=True) for polygon in zone.polygons for ring in polygon]
+        style: dict[str, Any] = {"facecolor": to_rgba(colour, 0.4), "edgecolor": colour, "linewidth": 1.2}
+        axes.add_artist(PathPatch(Path.make_compound_path(*rings), label=literal(zone.well), zorder=2.5, **style))
+    if is_named and len(zones) < len(LINE_COLOURS):
+        axes.legend(handles=axes.patches, frameon=True, edgecolor="none", loc="lower right")
+
+
 def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
-    """Mark the wells and probes. In 3D all are shown, as seen across the slice, and distant wells are dashed."""
+    """Mark lines, wells and probes. In 3D all wells are shown, as seen across the slice; distant ones are dashed."""
+    for kind, segments in run.lines if view.axes == (0, 1) else ():
+        draw_lines(axes, segments, length, capstyle="round", zorder=3.2, **_LINE_STYLES[kind])
     marks: list[tuple[str, np.ndarray, dict[str, Any]]] = []
     for name, points in run.wells.items():
         colour, marker = (INJECTOR, "v") if name in run.injectors else (PRODUCER, "^")

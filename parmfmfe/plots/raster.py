@@ -99,10 +99,17 @@ def crossings(
         yield cells[rows[hit]], indices[hit], enter[hit], leave[hit]
 
 
-def rasterise(corners: np.ndarray, lattice: Sequence[np.ndarray], axes: tuple[int, int]) -> Raster:
-    """Locate the points of a plane lattice, whose columns and rows follow `axes`. A third axis has one coordinate."""
-    shape = (len(lattice[axes[1]]), len(lattice[axes[0]]))
-    raster = Raster(np.full(shape, -1), np.zeros((*shape, len(lattice))))
+def pixel_centres(lower: float, upper: float, count: int) -> np.ndarray:
+    return lower + (upper - lower) * (np.arange(count) + 0.5) / count
+
+
+def pixels_in_cells(
+    corners: np.ndarray, lattice: Sequence[np.ndarray], axes: tuple[int, int]
+) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]]:
+    """Yield, in batches, every pixel's row and column with each cell that holds it, and its reference coordinates.
+
+    The lattice's columns and rows follow `axes`. A third axis has one coordinate.
+    """
     along = axes[1]
     for crossed, lines, enter, leave in crossings(corners, lattice, along):
         distinct, crossed_rows = np.unique(crossed, return_inverse=True)
@@ -121,6 +128,13 @@ def rasterise(corners: np.ndarray, lattice: Sequence[np.ndarray], axes: tuple[in
             if (bent := is_bent[rows]).any():
                 reference[bent] = reference_coordinates(shapes[rows[bent]], points[bent])
             inside = (np.abs(reference - 0.5) <= 0.5 + SLACK).all(axis=1)
-            pixels = indices[inside, axes[1]], indices[inside, axes[0]]
-            raster.cells[pixels], raster.reference[pixels] = distinct[rows[inside]], reference[inside]
+            yield (indices[inside, axes[1]], indices[inside, axes[0]]), distinct[rows[inside]], reference[inside]
+
+
+def rasterise(corners: np.ndarray, lattice: Sequence[np.ndarray], axes: tuple[int, int]) -> Raster:
+    """Locate the points of a plane lattice, given as for `pixels_in_cells`."""
+    shape = (len(lattice[axes[1]]), len(lattice[axes[0]]))
+    raster = Raster(np.full(shape, -1), np.zeros((*shape, len(lattice))))
+    for pixels, cells, reference in pixels_in_cells(corners, lattice, axes):
+        raster.cells[pixels], raster.reference[pixels] = cells, reference
     return raster

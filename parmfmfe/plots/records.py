@@ -3,24 +3,27 @@
 import json
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parmfmfe.case.document import document_from_mapping
 from parmfmfe.case.load import load_case
 from parmfmfe.case.model import Case, Unit
+from parmfmfe.case.outlines import read_line
+from parmfmfe.case.section import Entry
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output import paths
 from parmfmfe.output.vtkhdf import OWN_GROUP
-from parmfmfe.parallel.stored import open_stored
+from parmfmfe.parallel.stored import open_stored, read_attributes
 from parmfmfe.text import read_text
 from parmfmfe.version import SUMMARY_FORMAT
 
 REMEDY = "Solve the case again."
-PATHS = paths.PATHS_FILE
+_BARE_KEYS = {"mesh": "unit", "output": "probes", "fluid": "viscosity", "transport": "max_time"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,8 @@ class Run:
 
     files: those that this run wrote. The folder may hold others, of earlier runs.
     wells: name -> (points, d), or (1, 2) for a vertical well. probes: name -> (d,). Both in SI.
+    lines: the segments of each river, drain or wall that has a `line`, under its table's kind.
+    map_unit: the metres in the unit of the mesh's coordinates. max_time: that of [transport].
     is_balanced: the summary's mass balance is 0, as it is where nothing flows.
     """
 
@@ -42,6 +47,25 @@ class Run:
     viscosity: float
     is_balanced: bool
     estimate: float | None
+    producers: list[str]
+    lines: list[tuple[str, np.ndarray]]
+    map_unit: float
+    max_time: float | None
+
+    def when(self, time: float | None) -> str:
+        """Return words such as " at t = 30 day" for a step's time, or else the run's last. None for a steady run."""
+        time, unit = self.time if time is None else time, self.units["time"]
+        return "" if time is None else f" at t = {time / unit.scale:.4g} {unit.name}".rstrip()
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """For each particle: its line, (points, 3), the name of its exit, and the time that it took."""
+
+    lines: list[np.ndarray]
+    exits: list[str]
+    times: list[float]
+    is_backward: bool
 
 
 @contextmanager
@@ -71,7 +95,7 @@ def read_run(path: Path) -> Run:
     with reading(path):
         files = [str(name) for name in summary["files"]]
         (case_file,) = (name for name in files if name.endswith(".toml"))
-        case = _bare_case(path.parent / Path(case_file).name, int(summary["dimension"]))
+        case, lines = _bare_case(path.parent / Path(case_file).name, int(summary["dimension"]))
         units = {}
         for kind in ("length", "time", "pressure", "permeability", "rate", "velocity"):
             units[kind] = Unit(str(summary["units"][kind]["name"]), float(summary["units"][kind]["scale"]))
@@ -88,28 +112,67 @@ def read_run(path: Path) -> Run:
             viscosity=case.fluid.viscosity or 1.0,
             is_balanced=summary["mass_balance"] == 0,
             estimate=float(summary["estimate"]["energy_error"]) if "estimate" in summary else None,
+            producers=[name for name, well in summary["wells"].items() if well["rate"] < 0],
+            lines=lines,
+            map_unit=case.mesh.unit or 1.0,
+            max_time=case.transport and case.transport.max_time,
         )
 
 
-def _bare_case(path: Path, dimension: int) -> Case:
-    """Load just a case's places and viscosity. Its mesh and fields may have moved, or have come from Python."""
+def _bare_case(path: Path, dimension: int) -> tuple[Case, list[tuple[str, np.ndarray]]]:
+    """Load just a case's places, units and viscosity. Its mesh and fields may have moved, or have come from Python."""
 
     def kept(table: dict[str, Any], *keys: str) -> dict[str, Any]:
         return {key.lower(): value for key, value in table.items() if key.lower() in keys}
 
     with reading(path):
-        tables = kept(tomllib.loads(read_text(path)), "well", "output", "fluid")
-        wells = {
-            name: kept(well, "at", "path") | {"radius": 1, "rate": 0} for name, well in tables.get("well", {}).items()
-        }
-        output, fluid = kept(tables.get("output", {}), "probes"), kept(tables.get("fluid", {}), "viscosity")
+        tables = {key.lower(): value for key, value in tomllib.loads(read_text(path)).items()}
+        places = {name: kept(well, "at", "path", "screen") for name, well in tables.get("well", {}).items()}
+        bare = {name: kept(tables.get(name, {}), key) for name, key in _BARE_KEYS.items()}
+        bare["mesh"]["cells"] = [1] * dimension
+        bare["well"] = {name: place | {"radius": 1, "rate": 0} for name, place in places.items() if place}
         try:
-            return load_case({"mesh": {"cells": [1] * dimension}, "well": wells, "output": output, "fluid": fluid})
+            return load_case(bare), _lines(tables)
         except ParmfmfeError as error:
             raise ValueError(error) from None
 
 
-def read_paths(path: Path) -> list[np.ndarray]:
-    """Return the path of each particle, (points, 3)."""
-    with open_stored(path, paths.FORMAT, paths.FORMAT_VERSION, REMEDY, OWN_GROUP) as file:
-        return np.split(file["VTKHDF/Points"][()].reshape(-1, 3), file["VTKHDF/Offsets"][1:-1])
+def _lines(tables: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
+    document, lines = document_from_mapping(tables, "the case", ()), []
+    for kind in ("river", "drain", "interface"):
+        for name, table in tables.get(kind, {}).items():
+            with suppress(KeyError, ParmfmfeError):  # The line's file may have stayed on another machine.
+                lines.append((kind, read_line(Entry(table["line"], (kind, name, "line"), document, {})).segments))
+    return lines
+
+
+def read_paths(folder: Path, run: Run) -> Paths:
+    """Return the paths of a run's particles, of which it may have none."""
+    if paths.PATHS_FILE not in run.files:
+        return Paths([], [], [], is_backward=False)
+    with open_stored(folder / paths.PATHS_FILE, paths.FORMAT, paths.FORMAT_VERSION, REMEDY, OWN_GROUP) as file:
+        grid, about = file["VTKHDF"], read_attributes(file[OWN_GROUP])
+        names = json.loads(about["exits"])
+        return Paths(
+            lines=np.split(grid["Points"][()].reshape(-1, 3), grid["Offsets"][1:-1]),
+            exits=[names[number] for number in grid["CellData/exit"][()]],
+            times=grid["CellData/travel_time"][()].tolist(),
+            is_backward=about["direction"] == "backward",
+        )
+
+
+def require_results(folder: Path, *names: str) -> None:
+    """Refuse a folder that has none of these files, and point to one that has."""
+    try:
+        if any((folder / name).exists() for name in names):
+            return
+        inner = sorted(path.parent for name in names for path in folder.glob(f"*/{name}"))
+        cause = f"the folder has no {' and no '.join(names)}" if folder.is_dir() else "there is no such folder"
+    except OSError as error:
+        raise ParmfmfeError(f"{folder}: cannot read the folder: {error.strerror}.") from None
+    guesses = [
+        *inner,
+        *(path for path in (folder.parent, "results" / Path(folder.stem)) if (path / names[0]).is_file()),
+    ]
+    hint = f"Did you mean {guesses[0]}?" if guesses else "Solve a case first, and name the folder of its results."
+    raise ParmfmfeError(f"{folder}: {cause}. {hint}")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parmfmfe.case.model import Unit
-from parmfmfe.plots.raster import Raster, cell_bounds, crossings, rasterise
+from parmfmfe.plots.plans import layer_raster
+from parmfmfe.plots.raster import Raster, cell_bounds, crossings, pixel_centres, rasterise
 from parmfmfe.plots.style import DOTS_PER_INCH
 
 # In inches: the largest size of a 2D mesh, and of the longest side of a 3D one.
@@ -47,17 +48,20 @@ class View:
         return rows, columns
 
 
-def choose_views(corners: np.ndarray, focus: np.ndarray | None, length: Unit) -> list[View]:
+def choose_views(
+    corners: np.ndarray, focus: np.ndarray | None, length: Unit, window: tuple[np.ndarray, np.ndarray] | None = None
+) -> list[View]:
     """Return the panels in which to draw a mesh, whose cells have the (cells, 2^d, d) `corners`.
 
     focus: the x and y through which vertical slices should pass, if that is well inside the mesh.
+    window: the lower and upper corners of the part to show.
     """
-    lower, upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    lower, upper = window or (corners.min(axis=(0, 1)), corners.max(axis=(0, 1)))
     if len(lower) == 3:
         return _slices(corners, lower, upper, focus, length)
     boxes = {"": (lower, upper)}
     near, far = np.quantile(corners.mean(axis=1), [0.2, 0.8], axis=0)
-    if ((far - near > 0) & (far - near < CROWDED * (upper - lower))).all():
+    if window is None and ((far - near > 0) & (far - near < CROWDED * (upper - lower))).all():
         middle, reach = (near + far) / 2, (far - near).max() / 2
         boxes["Close-up"] = np.maximum(middle - reach, lower), np.minimum(middle + reach, upper)
     views = []
@@ -69,16 +73,20 @@ def choose_views(corners: np.ndarray, focus: np.ndarray | None, length: Unit) ->
     return views
 
 
+def layer_view(corners: np.ndarray, cells: np.ndarray, title: str, lower: np.ndarray, upper: np.ndarray) -> View:
+    """Return the plan of some cells of a 3D mesh, halfway down them, between two corners in x and y."""
+    sides = (upper - lower) * _stretches(upper - lower)
+    inches = sides * (MAP_INCHES / sides).min()
+    lattice = [pixel_centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH)) for axis in (0, 1)]
+    return View(title, (0, 1), lower, upper, inches, 0.0, layer_raster(corners, cells, lattice))
+
+
 def _stretches(sides: np.ndarray) -> np.ndarray:
     """Return the exaggeration of each axis: 1, 2 or 5 times a power of ten."""
     share = sides / sides.max()
     wanted = np.where(share < THIN, STRETCHED / share, 1)
     power = 10 ** np.floor(np.log10(wanted))
     return power * np.select([wanted >= 5 * power, wanted >= 2 * power], [5, 2], 1)
-
-
-def _centres(lower: float, upper: float, count: int) -> np.ndarray:
-    return lower + (upper - lower) * (np.arange(count) + 0.5) / count
 
 
 def _view(
@@ -94,7 +102,7 @@ def _view(
     """Rasterise one panel. `lower`, `upper`, `inches` and `stretch` have an entry for each of the mesh's axes."""
     lattice = [np.array([level])] * len(lower)
     for axis in axes:
-        lattice[axis] = _centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH))
+        lattice[axis] = pixel_centres(lower[axis], upper[axis], round(inches[axis] * DOTS_PER_INCH))
     notes = [f"{'xyz'[axis]} stretched {stretch[axis]:,.0f} times" for axis in axes if stretch[axis] > 1]
     shown = list(axes)
     raster = rasterise(corners, lattice, axes)
@@ -135,7 +143,7 @@ def _plan_level(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> fl
     """Return the z of the middle cells, or of others if the plane there misses much, as in an inactive layer."""
     bottoms, tops = cell_bounds(corners[..., 2])
     levels = np.quantile(corners[..., 2].mean(axis=1), [0.5, 0.6, 0.4, 0.7, 0.3, 0.8, 0.2], method="higher")
-    plane = [_centres(lower[axis], upper[axis], SOUNDINGS // 4) for axis in (0, 1)]
+    plane = [pixel_centres(lower[axis], upper[axis], SOUNDINGS // 4) for axis in (0, 1)]
     covered = np.array(
         [
             (
@@ -155,7 +163,7 @@ def _flatten(corners: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.nd
     from scipy.interpolate import RegularGridInterpolator
     from scipy.ndimage import distance_transform_edt
 
-    lattice = [_centres(least, most, SOUNDINGS) for least, most in zip(lower, upper, strict=True)]
+    lattice = [pixel_centres(least, most, SOUNDINGS) for least, most in zip(lower, upper, strict=True)]
     bottom, top = np.full((SOUNDINGS, SOUNDINGS), np.inf), np.full((SOUNDINGS, SOUNDINGS), -np.inf)
     for _, lines, enter, leave in crossings(corners, lattice, 2):
         np.minimum.at(bottom, (lines[:, 0], lines[:, 1]), enter)

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.model.plausibility import missed_fluxes, missed_sources, refuse_markers
 from parmfmfe.output.heads import HEADS_FILE, Heads
-from parmfmfe.output.outcome import Outcome, rock_data
+from parmfmfe.output.outcome import Outcome, layer_data, rock_data
 from parmfmfe.progress import Progress
 from parmfmfe.results.near_wells import screen_errors
 from parmfmfe.results.readings import Probes
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import make_solver
+from parmfmfe.studies.drawdown import DrawdownStudy
 from parmfmfe.studies.steady import SteadyStudy
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Run:
     def __init__(self, problem: Problem, progress: Progress) -> None:
         case, probes = problem.case, Probes(problem)
         _judge_input(problem, progress)
+        self.drawdown = DrawdownStudy(problem) if case.output.drawdown and case.output.fields else None
         self.transport = None
         if case.transport:
             from parmfmfe.studies.transport import TransportStudy
@@ -79,6 +81,10 @@ class Run:
         if self.solver.problem.case.simulation and isinstance(flow, SteadyStudy):
             heads = Heads(self.solver.problem)
             outcome.files[HEADS_FILE] = heads.writer(heads.of_step(0, outcome.solution.flow))
+        if outcome.solution.problem.case.output.fields:
+            outcome.cell_data.update(layer_data(rock.mesh))
+        if self.drawdown:
+            self.drawdown.add_to(outcome, run_case)
         if self.transport:
             self.transport.add_to(outcome)
         return outcome

@@ -13,6 +13,7 @@ from parmfmfe.plots.folder import draw_folder
 from parmfmfe.plots.history import draw_history
 from parmfmfe.plots.maps import Maps
 from parmfmfe.plots.records import read_run
+from parmfmfe.plots.selection import Selection
 from tests.support.cases import LEFT_TO_RIGHT, rough_mesh
 from tests.support.launch import run_parmfmfe, run_python
 from tests.support.pictures import drawn, solve_into
@@ -47,7 +48,7 @@ def field(tmp_path_factory):
 
 
 def maps(folder):
-    return dict(Maps(folder, read_run(folder / "summary.json")).pictures())
+    return dict(Maps(folder, read_run(folder / "summary.json"), Selection()).pictures())
 
 
 def test_axes_bars_and_wells_are_in_the_cases_units(field):

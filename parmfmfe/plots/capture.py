@@ -1,0 +1,109 @@
+"""Capture zones: where, in plan, the water that each well pumps comes from.
+
+A ring of backward particles around a well gives the area that their streamtubes sweep. For a well without one, the
+zone is where at least half the water goes to it, from the backward time of flight.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from contourpy import contour_generator
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
+
+from parmfmfe.plots.fields import Fields
+from parmfmfe.plots.plans import column_maxima
+from parmfmfe.plots.raster import cell_bounds, pixel_centres
+from parmfmfe.plots.records import Paths, Run
+
+PIXELS = 600
+# A particle rings a well if it starts within this many widths of the well's cell.
+RING_REACH = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """polygons: each is its outer ring, anticlockwise, and then its holes. A ring is (points, 2), and closed."""
+
+    well: str
+    method: str
+    polygons: list[list[np.ndarray]]
+
+
+def _lattice(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
+    """Cover a box with pixels, and add a rim of them around it."""
+    rim = (upper - lower) / (PIXELS - 2)
+    return [pixel_centres(least, most, PIXELS) for least, most in zip(lower - rim, upper + rim, strict=True)]
+
+
+def _outline(lattice: list[np.ndarray], share: np.ndarray, smoothing: np.ndarray) -> list[list[np.ndarray]]:
+    """Return where an image, smoothed over so many pixels along x and y, is above a half. NaN is outside."""
+    known = np.isfinite(share)
+    total, weight = (gaussian_filter(image, smoothing[::-1]) for image in (np.nan_to_num(share), 1.0 * known))
+    smooth = np.divide(total, weight, out=np.zeros_like(total), where=known)
+    points, offsets = contour_generator(*lattice, smooth, fill_type="OuterOffset").filled(0.5, 2)
+    return [np.split(rings, starts[1:-1]) for rings, starts in zip(points, offsets, strict=True)]
+
+
+def _rings(fields: Fields, run: Run, paths: Paths) -> dict[str, list[list[np.ndarray]]]:
+    """Return the paths in plan that surround each well, in their order around it: a list for each elevation."""
+    wells = {name: points for name, points in run.wells.items() if name not in run.injectors}
+    if not (wells and paths.is_backward):
+        return {}
+    names, axes = list(wells), np.array([points[:, :2].mean(axis=0) for points in wells.values()])
+    lower, upper = cell_bounds(fields.corners[..., :2])
+    own_cells = [np.argmin(np.abs((lower + upper) / 2 - axis).sum(axis=1)) for axis in axes]
+    reach = RING_REACH * (upper - lower)[own_cells].max(axis=1)
+    around = defaultdict(list)
+    for line in filter(len, paths.lines):
+        offsets = line[0, :2] - axes
+        well = np.hypot(*offsets.T).argmin()
+        if np.hypot(*offsets[well]) <= reach[well]:
+            around[names[well], round(float(line[0, 2]), 6)].append((np.arctan2(*offsets[well]), line[:, :2]))
+    rings = defaultdict(list)
+    for (name, _), members in around.items():
+        angles, lines = zip(*sorted(members, key=lambda member: member[0]), strict=True)
+        if np.diff([*angles, angles[0] + 2 * np.pi]).max() < 0.9 * np.pi:
+            rings[name].append(list(lines))
+    return rings
+
+
+def _swept(rings: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+    points = np.concatenate([line for ring in rings for line in ring])
+    lattice = _lattice(points.min(axis=0), points.max(axis=0))
+    first, pixel = np.array([(line[0], line[1] - line[0]) for line in lattice]).T
+    image = Image.new("1", (PIXELS, PIXELS))
+    for ring in rings:
+        tubes = [np.concatenate([one, other[::-1]]) for one, other in zip(ring, ring[1:] + ring[:1], strict=True)]
+        for polygon in (*tubes, np.array([line[0] for line in ring])):
+            ImageDraw.Draw(image).polygon(np.rint((polygon - first) / pixel).ravel().tolist(), fill=1)
+    return _outline(lattice, np.asarray(image, float), np.ones(2))
+
+
+def _drained(corners: np.ndarray, share: np.ndarray) -> list[list[np.ndarray]]:
+    if not (share >= 0.5).any():
+        return []
+    lower, upper = cell_bounds(corners[share >= 0.5][..., :2])
+    width = np.median(upper - lower, axis=0)
+    lattice = _lattice(lower.min(axis=0) - width, upper.max(axis=0) + width)
+    pixel = np.array([line[1] - line[0] for line in lattice])
+    return _outline(lattice, column_maxima(corners, share, lattice), 0.4 * width / pixel)
+
+
+def capture_zones(fields: Fields, run: Run, paths: Paths, cells: np.ndarray | None = None) -> Iterator[Zone]:
+    """Yield the zone of each well for which the run has one. Zones from shares are those within `cells`, if given."""
+    rings, rows = _rings(fields, run, paths), slice(None) if cells is None else cells
+    for name in run.producers:
+        key = "share_to_" + re.sub("[/.]", "_", name)
+        key += "_" * (f"{key}_" in fields.names)  # A boundary has the same name.
+        if name in rings:
+            yield Zone(name, "particles", _swept(rings[name]))
+        elif key in fields.names:
+            share = fields.of_cells(key)[:, 0]
+            if run.max_time:
+                share = share * (fields.of_cells("time_of_flight_backward")[:, 0] <= run.max_time)
+            if polygons := _drained(fields.corners[rows], share[rows]):
+                yield Zone(name, "time of flight", polygons)
