@@ -10,7 +10,8 @@ from tests.support.pictures import drawn, solve_into
 PICTURES = {
     "dam": {"conductivity", "head", "error"},
     "five_spot": {"permeability", "pressure", "time_of_flight"},
-    "pumping_test": {"head", "history"},
+    "site": {"head", "drawdown", "capture_zones"},
+    "pumping_test": {"head", "drawdown", "history"},
     "reservoir": {"permeability", "permeability_z", "pressure", "time_of_flight"},
 }
 
