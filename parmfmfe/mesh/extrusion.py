@@ -11,9 +11,6 @@ from parmfmfe.mesh.slices import Cells, MeshSlice
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route, fetch_rows, holder_of
 
-# The cell data that numbers a mesh's layers from 1 at the top.
-LAYER = "layer"
-
 
 def _levels(elevations: np.ndarray, counts: Sequence[int]) -> np.ndarray:
     """Divide each layer evenly. From (..., surfaces) elevations, return (..., cells in a column + 1)."""
@@ -116,7 +113,6 @@ def extrude(comm: Communicator, plan: MeshSlice, elevations: np.ndarray, counts:
     )
     rows = np.arange(*comm.even_starts(catalogue.origin_count)[comm.rank : comm.rank + 2])
     cell_data = {name: fetch_rows(comm, values, rows % base.origin_count) for name, values in plan.cell_data.items()}
-    cell_data[LAYER] = 1.0 + layer_of[rows // base.origin_count, None]
     patches = None
     if plan.patches is not None:
         by_column = np.full(is_kept.shape, -1)

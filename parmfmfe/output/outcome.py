@@ -1,6 +1,7 @@
 """A finished run, and writing it into a folder."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +13,10 @@ from parmfmfe.case.load import case_as_toml
 from parmfmfe.case.model import Case
 from parmfmfe.chunks import chunks
 from parmfmfe.mesh.distributed import Mesh
-from parmfmfe.mesh.extrusion import LAYER
 from parmfmfe.output.folder import SUMMARY, publishing
 from parmfmfe.output.heads import HEADS_FILE
 from parmfmfe.output.summary import closing_entries
 from parmfmfe.parallel.authorship import is_foreign
-from parmfmfe.parallel.exchange import fetch_rows
 from parmfmfe.progress import Progress
 from parmfmfe.results.solution import Solution
 from parmfmfe.version import SUMMARY_FORMAT
@@ -47,15 +46,19 @@ class Outcome:
 
 
 def layer_data(mesh: Mesh) -> dict[str, np.ndarray]:
-    """Return each owned cell's layer, from 1 at the top, if the mesh has layers. Collective."""
+    """Return each owned cell's layer, from 1 at the top: by regions named layer1 and so on, or by a grid's k. Collective."""
     origin, shape = mesh.cells.origin[: mesh.owned], mesh.catalogue.grid_shape
-    if mesh.dimension == 3 and LAYER in mesh.cell_data:
-        return {LAYER: fetch_rows(mesh.comm, mesh.cell_data[LAYER], origin)[:, 0]}
+    named = np.zeros(mesh.owned, np.int64)
+    for name, tags in mesh.catalogue.regions.items():
+        if number := re.fullmatch(r"layer([1-9][0-9]{0,5})", name):
+            named[np.isin(mesh.cells.tag[: mesh.owned], tags)] = int(number[1])
+    if mesh.dimension == 3 and not mesh.comm.any(not named.all()):
+        return {"layer": named}
     if mesh.dimension == 2 or not shape:
         return {}
     heights, k = mesh.cells.corners[: mesh.owned, :, 2], origin // (shape[0] * shape[1])
     runs_up = mesh.comm.sum(float((heights[:, 4] - heights[:, 0]).sum())) > 0
-    return {LAYER: shape[2] - k if runs_up else k + 1}
+    return {"layer": shape[2] - k if runs_up else k + 1}
 
 
 def rock_data(solution: Solution) -> dict[str, np.ndarray]:

@@ -104,6 +104,8 @@ def capture_zones(fields: Fields, run: Run, paths: Paths, cells: np.ndarray | No
         elif key in fields.names:
             share = fields.of_cells(key)[:, 0]
             if run.max_time:
-                share = share * (fields.of_cells("time_of_flight_backward")[:, 0] <= run.max_time)
+                # A ramp that passes a half at the limit puts the edge between the cells' centres.
+                times = np.nan_to_num(fields.of_cells("time_of_flight_backward")[:, 0], nan=np.inf)
+                share = np.minimum(share, np.maximum(1.5 - times / run.max_time, 0))
             if polygons := _drained(fields.corners[rows], share[rows]):
                 yield Zone(name, "time of flight", polygons)

@@ -7,6 +7,9 @@ import numpy as np
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.plots.raster import Raster, pixels_in_cells
 
+# Just off the middle, where a face between two cells often lies.
+_MIDDLE = 0.5001
+
 
 def _ends(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the two faces of each hexahedron that are widest in plan, (cells, 2, 4, 3), and the axis across them."""
@@ -37,7 +40,7 @@ def layer_raster(corners: np.ndarray, cells: np.ndarray, lattice: Sequence[np.nd
     raster, misses = Raster(np.full(shape, -1), np.zeros((*shape, 3))), np.full(shape, np.inf)
     for pixels, rows, reference in pixels_in_cells(sections, lattice, (0, 1)):
         near, far = elevations(rows, reference)
-        wanted = ((bottom[pixels] + top[pixels]) / 2 - near) / (far - near)
+        wanted = (bottom[pixels] + _MIDDLE * (top[pixels] - bottom[pixels]) - near) / (far - near)
         share = wanted.clip(0, 1)
         miss = np.abs((wanted - share) * (far - near))  # The middle may fall in a gap, such as a fault's.
         np.minimum.at(misses, pixels, miss)

@@ -95,7 +95,9 @@ def read_run(path: Path) -> Run:
     with reading(path):
         files = [str(name) for name in summary["files"]]
         (case_file,) = (name for name in files if name.endswith(".toml"))
-        case, lines = _bare_case(path.parent / Path(case_file).name, int(summary["dimension"]))
+        with reading(case_path := path.parent / Path(case_file).name):
+            tables = {key.lower(): value for key, value in tomllib.loads(read_text(case_path)).items()}
+            case, lines = _bare_case(tables, int(summary["dimension"])), _lines(tables)
         units = {}
         for kind in ("length", "time", "pressure", "permeability", "rate", "velocity"):
             units[kind] = Unit(str(summary["units"][kind]["name"]), float(summary["units"][kind]["scale"]))
@@ -114,27 +116,25 @@ def read_run(path: Path) -> Run:
             estimate=float(summary["estimate"]["energy_error"]) if "estimate" in summary else None,
             producers=[name for name, well in summary["wells"].items() if well["rate"] < 0],
             lines=lines,
-            map_unit=case.mesh.unit or 1.0,
+            map_unit=case.mesh.unit or (units["length"].scale if "model" in tables else 1.0),
             max_time=case.transport and case.transport.max_time,
         )
 
 
-def _bare_case(path: Path, dimension: int) -> tuple[Case, list[tuple[str, np.ndarray]]]:
+def _bare_case(tables: dict[str, Any], dimension: int) -> Case:
     """Load just a case's places, units and viscosity. Its mesh and fields may have moved, or have come from Python."""
 
     def kept(table: dict[str, Any], *keys: str) -> dict[str, Any]:
         return {key.lower(): value for key, value in table.items() if key.lower() in keys}
 
-    with reading(path):
-        tables = {key.lower(): value for key, value in tomllib.loads(read_text(path)).items()}
-        places = {name: kept(well, "at", "path", "screen") for name, well in tables.get("well", {}).items()}
-        bare = {name: kept(tables.get(name, {}), key) for name, key in _BARE_KEYS.items()}
-        bare["mesh"]["cells"] = [1] * dimension
-        bare["well"] = {name: place | {"radius": 1, "rate": 0} for name, place in places.items() if place}
-        try:
-            return load_case(bare), _lines(tables)
-        except ParmfmfeError as error:
-            raise ValueError(error) from None
+    places = {name: kept(well, "at", "path", "screen") for name, well in tables.get("well", {}).items()}
+    bare = {name: kept(tables.get(name, {}), key) for name, key in _BARE_KEYS.items()}
+    bare["mesh"]["cells"] = [1] * dimension
+    bare["well"] = {name: place | {"radius": 1, "rate": 0} for name, place in places.items() if place}
+    try:
+        return load_case(bare)
+    except ParmfmfeError as error:
+        raise ValueError(error) from None
 
 
 def _lines(tables: dict[str, Any]) -> list[tuple[str, np.ndarray]]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
-from parmfmfe.mesh.extrusion import LAYER
 from parmfmfe.plots.fields import Fields
 
 
@@ -49,4 +48,4 @@ class Selection:
 
 def layers_of(fields: Fields) -> np.ndarray | None:
     """Return each cell's layer, if the result has layers."""
-    return fields.of_cells(LAYER)[:, 0].astype(int) if LAYER in fields.names else None
+    return fields.of_cells("layer")[:, 0].astype(int) if "layer" in fields.names else None
