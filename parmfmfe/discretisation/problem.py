@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from parmfmfe.case.model import Case
+from parmfmfe.case.model import Case, Datum, Well
 from parmfmfe.discretisation.couplings import COUPLINGS
 from parmfmfe.discretisation.couplings.base import Coupling
 from parmfmfe.discretisation.couplings.exchanges import ExchangeCoupling
@@ -117,6 +117,8 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
     parts = find_parts(mesh, grid.topology, [each.links for each in couplings.values()])
 
     def reference_pressure() -> np.ndarray | float:
+        if case.datum and not initial:
+            return _at_rest(case.datum, rock, element)
         if initial:
             return interpolate(fields, element, initial)
         return integrate(rock, element, fields.everywhere(exact.pressure)) / integrate(rock, element) if exact else 0.0
@@ -142,6 +144,27 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
         levels=levels,
         water_table=WaterTable(case, grid, rock, boundaries, levels) if case.has_water_table else None,
     )
+
+
+def with_wells(problem: Problem, wells: tuple[Well, ...]) -> Problem:
+    """Return the problem of a simulator's model with other controls on its wells. Collective."""
+    datum, rock, element = problem.case.datum, problem.rock, problem.element
+    assert problem.wells is not None and datum is not None
+    couplings = problem.couplings | {"wells": type(problem.wells)(wells, problem.wells.grid, rock)}
+    numbering = Numbering(
+        problem.mesh, element.pressure_count, {name: c.unknown_count for name, c in couplings.items()}
+    )
+    anchors = _anchors(problem.boundaries, couplings)
+    levels = find_levels(rock, element, problem.parts, *anchors, lambda: _at_rest(datum, rock, element))
+    return replace(
+        problem, case=replace(problem.case, wells=wells), couplings=couplings, numbering=numbering, levels=levels
+    )
+
+
+def _at_rest(datum: Datum, rock: Rock, element: Element) -> np.ndarray:
+    """Return the hydrostatic pressure through a datum, (owned, pressures)."""
+    points = positions(rock.mesh.cells.corners[: rock.mesh.owned], element.gauss.points)
+    return datum.pressure + (points - datum.point) @ rock.weight
 
 
 def _anchors(

@@ -4,7 +4,7 @@ Cells are named by their `origin`, so refining, partitioning or dropping cells l
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Connections:
 
     def take(self, rows: np.ndarray | slice) -> "Connections":
         return self.map(lambda column: column[rows])
+
+    def by_geometry(self) -> "Connections":
+        """Leave the transmissibilities of touching cells to the geometry, as once the cells or their rock change."""
+        return replace(self, transmissibility=np.where(self.kind == DISTANT, self.transmissibility, np.nan))
 
 
 def plain_connections(origins: np.ndarray) -> Connections:

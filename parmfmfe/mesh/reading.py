@@ -39,7 +39,12 @@ FORMATS = (
     Format("Medit", "medit", (".mesh", ".meshb"), rb"^[ \t]*MeshVersionFormatted\b"),
     Format("SU2", "su2", (".su2",), rb"^[ \t]*(NDIME|NZONE) *="),
     Format("OpenGeoSys 5", "opengeosys", (".msh",), rb"^[ \t]*#FEM_MSH"),
-    Format("Eclipse", "eclipse", (".grdecl", ".data"), rb"(?i)^(RUNSPEC|SPECGRID|DIMENS|COORD|ZCORN)\s*(--.*)?$"),
+    Format(
+        "Eclipse",
+        "eclipse",
+        (".grdecl", ".data", ".egrid", ".fegrid"),
+        rb"(?i)^(RUNSPEC|SPECGRID|DIMENS|COORD|ZCORN)\s*(--.*)?$",
+    ),
 )
 # Whole files that have a known format's suffix, by their start: what each is, and what to do.
 _OTHER_FILES = {

@@ -53,4 +53,6 @@ def refine(comm: Communicator, mesh: MeshSlice) -> MeshSlice:
     if patches is not None:
         rows, child = np.divmod(np.arange(count * len(patches)), count)
         patches = patches.take(rows).of_children(count * patches.cell[rows] + child, halves[child])
-    return replace(mesh, cells=children, patches=patches, catalogue=replace(mesh.catalogue, vertex_bound=bound))
+    connections = None if mesh.connections is None else mesh.connections.by_geometry()
+    catalogue = replace(mesh.catalogue, vertex_bound=bound)
+    return replace(mesh, cells=children, patches=patches, connections=connections, catalogue=catalogue)

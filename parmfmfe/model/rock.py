@@ -16,6 +16,7 @@ from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.measures import mass_integrand
 from parmfmfe.model.easing import find_easing
 from parmfmfe.model.fields import Fields, Piece, Piecewise
+from parmfmfe.model.links import fit_half_resistances
 from parmfmfe.model.regions import Regions
 from parmfmfe.model.two_point import half_transmissibilities, node_resistances
 
@@ -44,6 +45,7 @@ class Rock:
     follows_layers: (local cells,), where the mesh file's own permeability holds and its axes turn with the grid.
         `permeability` has its value at the centre of the file's cell there.
     easing: what multipliers over 1 do to `resistance`, if there are any.
+    has_own_porosity: the first piece of the porosity is the mesh file's.
     porosity, storage: their choice is -1 in cells for which the case gives none.
     """
 
@@ -67,12 +69,19 @@ class Rock:
         self.no_source = Piece((number(0),), case.label)
         self.source = regions.piecewise("source", fields.bind, self.no_source)
         self.porosity = regions.piecewise("porosity", fields.bind, own.get("porosity"))
+        self.has_own_porosity = "porosity" in own and case.medium.porosity is None
         self.storage = regions.piecewise("storage", fields.bind, None)
         self.require(self.permeability, self.word)
         if "permeability" in own and case.medium.permeability is None:
             _require_viscosity(case, label)
         self.notes = regions.notes
         self.largest = self._survey()
+        self._fitted_halves: np.ndarray | None = None
+        if self.is_two_point and mesh.connections is not None:
+            halves, living = np.ones((len(mesh.cells), 2 * mesh.dimension)), np.flatnonzero(self.largest)
+            for chunk in chunks(len(living), 8):
+                halves[living[chunk]] = self.half_resistances(living[chunk])
+            self._fitted_halves = fit_half_resistances(mesh, halves, self.viscosity)
 
     def require(self, field: Piecewise, key: str) -> None:
         """Refuse a case that leaves some cell without one of the medium's keys. Collective."""
@@ -181,6 +190,8 @@ class Rock:
 
     def half_resistances(self, cells: np.ndarray | slice) -> np.ndarray:
         """Return the two-point resistance from each cell's centre to each of its faces, (cells, 2d)."""
+        if self._fitted_halves is not None:
+            return self._fitted_halves[cells]
         centre = np.full((1, self.mesh.dimension), 0.5)
         tensors = self.permeability_at(cells, centre)[:, 0]
         principal = np.full(tensors.shape[:2], np.nan)

@@ -36,6 +36,8 @@ class ClosedParts:
         if self.exist:
             self._part = parts.of_cell[: mesh.owned]
             self._volumes = integrate(problem.rock, problem.element)
+            if problem.case.datum and not problem.comm.any((problem.rock.porosity.choice < 0).any()):
+                self._volumes = integrate(problem.rock, problem.element, problem.rock.porosity) + 1e-12 * self._volumes
             self._part_volumes = parts.total(self._volumes.sum(axis=1))
             # The tie goes in the cell that conducts best: in tight rock it would hardly hold the rest.
             conductance = conductances[: mesh.owned].max(axis=1)
@@ -65,12 +67,15 @@ class ClosedParts:
         return net, np.sum([parts.total(np.abs(rates).sum(axis=1), cells) for cells, rates in terms], axis=0)
 
     def balance(self, forcing: Forcing, progress: Progress) -> Forcing:
-        """Refuse sources that do not balance, and take from the others the little by which they miss."""
+        """Refuse sources that do not balance, and take from the others the little by which they miss.
+
+        A model with an initial state is in its pseudo-steady state instead: all its pores make up the difference alike.
+        """
         if not self.exist:
             return forcing
         net, gross = self._net_and_gross(forcing)
         net[~self.is_closed] = 0
-        shares = np.abs(net) / np.where(gross > 0, gross, 1)
+        shares = np.abs(net) / np.where(gross > 0, gross, 1) * (self.problem.case.datum is None)
         if shares.max() > ROUNDING:
             for part in np.flatnonzero(np.abs(net) > ROUNDING * gross + self._integration_errors(forcing, gross))[:1]:
                 self._refuse(part, (gross[part] + net[part]) / 2, (gross[part] - net[part]) / 2)

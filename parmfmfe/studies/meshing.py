@@ -141,7 +141,8 @@ def _mapped(comm: Communicator, mesh: MeshSlice, settings: MeshSettings) -> Mesh
                 f"{settings.place}: `map` leaves cell {mesh.cells.origin[cell] + 1}, which was at "
                 f"{describe_point(corners[cell].mean(axis=0))}, tangled or flat. Make it finite, and gentler."
             )
-    return replace(mesh, cells=replace(mesh.cells, corners=moved))
+    connections = None if mesh.connections is None else mesh.connections.by_geometry()
+    return replace(mesh, cells=replace(mesh.cells, corners=moved), connections=connections)
 
 
 def refined_count(cells: int, dimension: int, levels: int) -> int:

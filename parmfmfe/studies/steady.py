@@ -12,12 +12,14 @@ from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import make_solver
+from parmfmfe.studies.well_limits import solve_within_limits
 
 
 def solve_flow(problem: Problem, progress: Progress) -> Solution:
     """Solve for the steady flow alone. Collective."""
     with make_solver(problem, problem.case.solver, progress) as solver:
-        return Solution(problem, solver.system.conductances, solver.solve(forcing_at(problem)))
+        flow = solve_within_limits(solver, solver.solve(forcing_at(problem)), progress)
+        return Solution(solver.problem, solver.system.conductances, flow)
 
 
 class SteadyStudy:
@@ -29,8 +31,9 @@ class SteadyStudy:
 
     def solve(self) -> Outcome:
         """Return the flow with its readings, its errors if they are known, and their estimate."""
-        solver, problem = self.solver, self.solver.problem
-        flow = solver.solve(self.forcing)
+        solver = self.solver
+        flow = solve_within_limits(solver, solver.solve(self.forcing), self.progress)
+        problem = solver.problem
         solution = BoundedSolution(problem, solver.system.conductances, flow, bounds_after(problem, flow))
         solver.free_preconditioner()
         self.progress.phase("errors")

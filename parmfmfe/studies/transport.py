@@ -57,6 +57,8 @@ class TransportStudy:
             entries["mean_travel_time"] = self._add_flights(outcome, currents)
         if self.particles:
             progress.status("tracking particles")
+            if currents.transfers:
+                progress.warn("Particles do not follow non-neighbour connections, which are sinks to them.")
             tracks = self.particles.track(outcome.solution, currents, case.output.fields)
             entries["particles"] = [
                 {"end": end, "time": time, "exit": tracks.names[exit]}

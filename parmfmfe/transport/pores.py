@@ -19,7 +19,10 @@ def pore_density(rock: Rock, reference: np.ndarray) -> np.ndarray:
         for chunk in chunks(mesh.owned, len(reference)):
             porosity = rock.fields.sample_pieces(rock.porosity, chunk, reference)[..., 0]
             # A formula may miss 0 or 1 by its round-off.
-            if len(wrong := np.argwhere(np.abs(porosity - 0.5) > 0.5 + 1e-12)):
+            is_wrong = np.abs(porosity - 0.5) > 0.5 + 1e-12
+            if rock.has_own_porosity:
+                is_wrong &= rock.porosity.choice[chunk, None] > 0  # A deck's multipliers may take its own over 1.
+            if len(wrong := np.argwhere(is_wrong)):
                 cell = chunk.start + wrong[0, 0]
                 raise ParmfmfeError(
                     f"{rock.porosity.pieces[rock.porosity.choice[cell]].place}: the porosity is "

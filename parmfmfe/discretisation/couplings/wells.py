@@ -14,7 +14,7 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import evaluate
 from parmfmfe.model.levels import Levels
 from parmfmfe.model.rock import Rock
-from parmfmfe.model.wells.completion import complete_wells
+from parmfmfe.model.wells.deck_wells import connect_wells
 
 
 def couple_wells(case: Case, grid: Grid, rock: Rock) -> "WellCoupling | None":
@@ -29,7 +29,7 @@ class WellCoupling:
 
     def __init__(self, wells: tuple[Well, ...], grid: Grid, rock: Rock) -> None:
         self.wells, self.grid, self.comm = wells, grid, grid.mesh.comm
-        self.connections = links = complete_wells(wells, rock, grid.element, grid.topology)
+        self.connections = links = connect_wells(wells, rock, grid.element, grid.topology)
         self.notes = links.notes
         self.on_rate = np.array([well.rate is not None for well in wells], bool)
         self.unknown_count = int(self.on_rate.sum()) if self.comm.rank == 0 else 0
@@ -46,6 +46,10 @@ class WellCoupling:
         greatest = np.zeros(len(self.wells), np.int64)
         np.maximum.at(greatest, self.well_of, labels[self.connections.cell])
         return self.comm.max(greatest)
+
+    def parts(self, levels: Levels) -> np.ndarray:
+        """Return the connected part that each well is in."""
+        return self._greatest_label(levels.parts.of_cell)
 
     def links(self, labels: np.ndarray) -> np.ndarray:
         return np.stack([labels[self.connections.cell], self._greatest_label(labels)[self.well_of]], axis=1)
@@ -69,7 +73,7 @@ class WellCoupling:
         return np.array(values)
 
     def controls(self, time: float, levels: Levels) -> np.ndarray:
-        settings, parts = self._settings(time), self._greatest_label(levels.parts.of_cell)
+        settings, parts = self._settings(time), self.parts(levels)
         return np.where(self.on_rate, settings, levels.relative(settings - self._heights, parts))
 
     def _shares(self, pressure: np.ndarray) -> np.ndarray:
@@ -115,4 +119,4 @@ class WellCoupling:
     def pressures(self, pressure: np.ndarray, controls: np.ndarray, levels: Levels) -> np.ndarray:
         """Return the pressure in each well, at its datum. Collective."""
         bores = self._bores(self.comm.sum(self._shares(pressure)), controls)
-        return bores + (levels.values[self._greatest_label(levels.parts.of_cell)] + self._heights)
+        return bores + (levels.values[self.parts(levels)] + self._heights)

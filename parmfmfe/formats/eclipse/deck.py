@@ -1,36 +1,41 @@
-"""Follow a deck through its sections and included files, and gather what describes the grid."""
+"""Follow a deck through its sections and included files, and gather what it says."""
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from parmfmfe.formats.eclipse import keywords
-from parmfmfe.formats.eclipse.arrays import CellArrays
-from parmfmfe.formats.eclipse.remarks import Remarks
+from parmfmfe.formats.eclipse.arrays import Edit
+from parmfmfe.formats.eclipse.records import Record, Statement
+from parmfmfe.formats.eclipse.remarks import Remarks, counted
 from parmfmfe.formats.eclipse.scanner import Scanner
-from parmfmfe.limits import MAX_CELLS, MAX_INCLUDE_DEPTH
-from parmfmfe.parallel.memory import describe_bytes, memory_headroom
+from parmfmfe.formats.eclipse.state import GRID_FILE_ARRAYS, GridState
+from parmfmfe.formats.eclipse.units import UNIT_SYSTEMS, UnitSystem, size_of
+from parmfmfe.limits import MAX_INCLUDE_DEPTH
 from parmfmfe.text import excerpt, resolve_path
 
 MAX_INCLUDED_FILES = 10_000
-# About what reading takes for each cell. A grid that cannot fit is refused unread.
-_BYTES_PER_CELL = 600
 _MOST_NAMES_SHOWN = 30
 _LONGEST_PLACEHOLDER = 1000
+_LONGEST_TABLE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Deck:
-    """What a deck says of its grid, in its own units.
+    """What a deck says, in its own units.
 
     shape: (nz, ny, nx).
     arrays: name -> (nz, ny, nx), NaN where undefined.
     geometry: COORD, ZCORN, DXV, DYV, DZV or DEPTHZ -> (values,).
     length_unit, map_unit: the keyword that states it and metres per unit, if stated.
     map_axes: (3, 2): a point on the y axis, the origin and a point on the x axis, if they are to be applied.
+    deferred: the edits of PORV, TRANX, TRANY and TRANZ.
+    statements: the other keywords that count, in file order. flags: those without data, such as OIL.
+    passed_over: the keywords that a warning names.
+    computed: the pairs of cells, (n, 2), and their transmissibilities, (n,), where a simulator has written them all.
     """
 
     shape: tuple[int, int, int]
@@ -39,22 +44,50 @@ class Deck:
     length_unit: tuple[str, float] | None
     map_unit: tuple[str, float] | None
     map_axes: np.ndarray | None
+    units: UnitSystem
+    deferred: dict[str, list[Edit]] = field(default_factory=dict)
+    statements: list[Statement] = field(default_factory=list)
+    flags: frozenset[str] = frozenset()
+    passed_over: frozenset[str] = frozenset()
+    computed: tuple[np.ndarray, np.ndarray] | None = None
+
+    def records(self, *names: str) -> list[Record]:
+        """Return the records of some keywords, in file order."""
+        return [record for each in self.statements if each.keyword in names for record in each.records]
+
+    def last(self, *names: str) -> Record | None:
+        """Return the record that counts, of a keyword that has one."""
+        return next(reversed(self.records(*names)), None)
 
 
-def read_deck(remarks: Remarks) -> Deck:
-    """Read the deck at `remarks.path`, and warn of what it holds that is not honoured."""
-    state = _Interpreter(remarks)
-    state.read_file(remarks.path)
-    if state.cells is None:
+def read_deck(remarks: Remarks, as_model: bool = False) -> Deck:
+    """Read the deck at `remarks.path`, and warn of what it holds that is not honoured.
+
+    as_model: keep its fluid, initial state and schedule too, and not its grid alone.
+    """
+    reader = _Interpreter(remarks, as_model)
+    reader.read_file(remarks.path)
+    grid, cells = reader.grid, reader.grid.cells
+    if cells is None:
         raise remarks.error("no SPECGRID or DIMENS gives the size of the grid. Is it empty, or only part of a deck?")
-    state.warn()
+    cells.start_section("")
+    reader.warn()
+    for name, inherited in cells.inherited.items():
+        if count := np.count_nonzero(inherited & (cells.values.get("ACTNUM", 1) != 0)):
+            remarks.notes.append(f"{name} is not given in {counted(count, 'cell')}, which take the top layer's.")
+    units = UNIT_SYSTEMS[reader.system.split()[-1] if reader.system else "METRIC"]
     return Deck(
-        shape=state.cells.shape,
-        arrays=state.cells.values,
-        geometry=state.geometry,
-        length_unit=state.units.get("GRIDUNIT", state.units.get("system")),
-        map_unit=state.units.get("MAPUNITS"),
-        map_axes=None if state.on_map else state.map_axes,
+        shape=cells.shape,
+        arrays=cells.values,
+        geometry=grid.geometry,
+        length_unit=grid.units.get("GRIDUNIT", (reader.system, size_of(units.length)) if reader.system else None),
+        map_unit=grid.units.get("MAPUNITS"),
+        map_axes=None if grid.on_map else grid.map_axes,
+        units=units,
+        deferred=cells.deferred,
+        statements=reader.statements,
+        flags=frozenset(reader.flags),
+        passed_over=frozenset(reader.passed_over),
     )
 
 
@@ -75,37 +108,28 @@ def _has_data(scanner: Scanner) -> bool:
 class _Interpreter:
     """The state that keywords change, which carries on from one file into the next."""
 
-    def __init__(self, remarks: Remarks) -> None:
-        self.remarks = remarks
+    def __init__(self, remarks: Remarks, as_model: bool) -> None:
+        self.remarks, self.as_model = remarks, as_model
         self.section = ""
-        self.cells: CellArrays | None = None
-        self.geometry: dict[str, np.ndarray] = {}
-        self.units: dict[str, tuple[str, float]] = {}
-        self.map_axes: np.ndarray | None = None
-        self.on_map = False
+        self.system = ""
+        self.grid = GridState()
+        self.statements: list[Statement] = []
+        self.flags: set[str] = set()
         self.aliases: dict[str, str] = {}
         self.open_files: list[Path] = []
         self.included_files = 0
         self.skipping_to = ""
         self.ended = False
         self.passed_over: dict[str, str] = {}
-        self.handlers = {
-            "SPECGRID": self._dimensions,
-            "DIMENS": self._dimensions,
-            "GRIDUNIT": self._length_unit,
-            "MAPUNITS": self._length_unit,
-            "FILEUNIT": self._file_unit,
-            "MAPAXES": self._map_axes,
-            "BOX": lambda scanner: self._sized(scanner).set_box(scanner),
-            **dict.fromkeys(keywords.GEOMETRY_ARRAYS, self._geometry),
-            **dict.fromkeys(keywords.CELL_ARRAYS | keywords.REGION_ARRAYS, self._cell_array),
-        }
 
     def read_file(self, path: Path) -> None:
         scanner = Scanner(path)
+        scanner.blank_skipped_parts()
         self.open_files.append(path.resolve())
         for name in scanner.keywords():
-            alone = scanner.stands_alone() or (name in keywords.TAKE_REMARKS and scanner.skip_remark())
+            alone = scanner.stands_alone() or (
+                name in keywords.TAKE_REMARKS and scanner.skip_remark(name in keywords.TAKE_NUMBERS)
+            )
             if self.skipping_to:
                 self._skip(name if alone else "")
             elif name == "TITLE":
@@ -140,143 +164,164 @@ class _Interpreter:
 
     def _start_section(self, name: str) -> None:
         self.section = name
-        self._end_box()
-
-    def _end_box(self) -> None:
-        if self.cells is not None:
-            self.cells.box = self.cells.whole_grid
+        if self.grid.cells is not None:
+            self.grid.cells.start_section(name)
 
     def _keyword(self, scanner: Scanner, name: str, alone: bool) -> None:
-        if alone and self._switch(name):
+        if (alone and self._switch(name)) or self._keep(scanner, name):
             return
         if name == "PATHS":
-            self.aliases |= {str(items[0]): str(items[-1]) for items in scanner.records()}
-        elif name in keywords.ONE_RECORD:
+            self.aliases |= {str(record.items[0]): str(record.items[-1]) for record in scanner.records()}
+        elif name in keywords.NAME_LISTS:
             scanner.record()
         elif name in keywords.EDITS:
             self._edit(scanner)
+        elif self.as_model and (name, self.section) == ("PRESSURE", "SOLUTION"):
+            self.grid.sized(scanner.error).read(scanner)
         elif self.section not in keywords.ARRAY_SECTIONS:
-            self._pass_over(name)
+            self._pass_over(name, is_keyword=alone and not scanner.slash_on_line())
         elif name in keywords.REFUSED:
             raise scanner.error(keywords.REFUSED[name])
-        elif name in self.handlers:
-            self.handlers[name](scanner)
-        else:
+        elif not self._grid_keyword(scanner, name):
             self._foreign(scanner, name)
+        if alone and name in keywords.BLOCKS and self.section != "SUMMARY":
+            self.skipping_to = keywords.BLOCKS[name]
 
     def _switch(self, name: str) -> bool:
         """Act on a keyword that has no data, and say whether this is one."""
         if name in keywords.SECTIONS:
             self._start_section(name)
-        elif name in keywords.UNIT_SYSTEMS:
-            # Later on, FIELD is the name of the topmost group of wells.
+        elif name in UNIT_SYSTEMS or name in keywords.FLAGS:
+            # Later on, FIELD is the name of the topmost group of wells, and OIL that of a well's phase.
             if self.section in ("", "RUNSPEC", "GRID"):
-                self.units["system"] = (name, keywords.UNIT_SYSTEMS[name])
+                self.system = name if name in UNIT_SYSTEMS else self.system
+                self.flags.add(name)
         elif name in ("SKIP", "SKIP100"):
             self.skipping_to = "ENDSKIP"
         elif name == "ENDBOX":
-            self._end_box()
+            if self.grid.cells is not None:
+                self.grid.cells.box = self.grid.cells.whole_grid
         elif name == "END":
             self.ended = True
         else:
             return False
         return True
 
+    def _keep(self, scanner: Scanner, name: str) -> bool:
+        """Keep a keyword's records for those who build on the grid, and say whether it is one to keep."""
+        one: frozenset[str] = frozenset()
+        many: frozenset[str] = frozenset()
+        if self.section in keywords.ARRAY_SECTIONS:
+            one, many = keywords.GRID_RECORD, keywords.GRID_RECORDS
+        if self.as_model and self.section == "SCHEDULE":
+            one, many = keywords.SCHEDULE_RECORD, keywords.SCHEDULE_RECORDS
+        elif self.as_model and self.section != "SUMMARY":
+            one, many = one | keywords.MODEL_RECORD, many | keywords.MODEL_RECORDS
+        if name not in one and name not in many:
+            return False
+        records = [scanner.record(_LONGEST_TABLE)] if name in one else list(scanner.records())
+        self.statements.append(Statement(name, self.section, records))
+        return True
+
+    def _grid_keyword(self, scanner: Scanner, name: str) -> bool:
+        """Act on a keyword that gives the grid's size, units or arrays, and say whether this is one."""
+        grid = self.grid
+        if name in ("SPECGRID", "DIMENS", "MAPAXES", "GRIDUNIT", "MAPUNITS"):
+            grid.set_record(name, scanner.record())
+        elif name == "FILEUNIT":
+            system = "".join(item or "" for item in scanner.record().items).upper()
+            if system not in UNIT_SYSTEMS:
+                raise scanner.error(f"the unit system {excerpt(system, 40)} is unknown. Use METRIC, FIELD or LAB")
+            self.system = self.system or f"FILEUNIT {system}"
+        elif name == "BOX":
+            grid.sized(scanner.error).set_box(scanner)
+        elif name in ("GDFILE", "IMPORT"):
+            self._load(scanner)
+        elif name in keywords.GEOMETRY_ARRAYS:
+            grid.set_geometry(name, scanner.numbers(*grid.geometry_size(name, scanner.error)))
+        elif name in keywords.TAKE_NUMBERS and grid.sized(scanner.error).accepts(name):
+            grid.sized(scanner.error).read(scanner)
+            self._note_array(name)
+        else:
+            return False
+        return True
+
+    def _note_array(self, name: str) -> None:
+        if name == "MINPVV" and not self.as_model:
+            self.passed_over[name] = keywords.UNHONOURED[name]
+
     def _foreign(self, scanner: Scanner, name: str) -> None:
         """Pass over a keyword that says nothing of ours, keeping its values if it is an array of the user's own."""
-        known = name in keywords.UNHONOURED or name in keywords.HARMLESS
+        known = name in keywords.UNHONOURED or name in keywords.HARMLESS or name in keywords.CELL_ARRAYS
         may_be_data = not known and self.section != "RUNSPEC" and self.section != "PROPS"
-        if may_be_data and self.cells is not None and self.cells.read_if_cell_array(scanner):
+        if may_be_data and self.grid.cells is not None and self.grid.cells.read_if_cell_array(scanner):
             if self.section in keywords.GRID_SECTIONS:
                 self.passed_over[name] = "unknown arrays are kept as cell data, and do not change the rock"
-            return
-        self._pass_over(name)
-        if name in keywords.MANY_RECORDS:
-            for _ in scanner.records():
-                pass
-        elif name in keywords.LOCAL_GRIDS:
-            self.skipping_to = "ENDFIN"
+        else:
+            self._pass_over(name)
 
-    def _pass_over(self, name: str) -> None:
+    def _pass_over(self, name: str, is_keyword: bool = False) -> None:
+        """Note the name for a warning, unless it cannot matter. is_keyword: it is surely no item of a record."""
         if name in keywords.UNHONOURED:
             self.passed_over[name] = keywords.UNHONOURED[name]
-        elif name in keywords.CELL_ARRAYS and self.section not in keywords.ARRAY_SECTIONS:
-            self.passed_over[name] = "arrays of the grid must come before the SOLUTION section"
-        elif self.section in keywords.GRID_SECTIONS and name not in keywords.HARMLESS:
+        elif name == "ACTNUM":
+            self.passed_over[name] = "as in the simulators, it counts only in the GRID and EDIT sections"
+        elif name in keywords.CELL_ARRAYS and self.section != "SUMMARY":
+            is_late = self.section not in keywords.ARRAY_SECTIONS
+            self.passed_over[name] = (
+                "arrays of the grid must come before the SOLUTION section"
+                if is_late
+                else "an edit that takes its values from PORV, a transmissibility or an unknown array is left out"
+            )
+        elif name in keywords.HARMLESS:
+            return
+        elif self.section in keywords.GRID_SECTIONS:
             self.passed_over[name[:20]] = "unknown keywords are passed over, whatever they do to the flow"
-
-    def _sized(self, scanner: Scanner) -> CellArrays:
-        if self.cells is None:
-            raise scanner.error("SPECGRID or DIMENS must come first. If this file is part of a deck, give the deck")
-        return self.cells
-
-    def _cell_array(self, scanner: Scanner) -> None:
-        self._sized(scanner).read(scanner)
+        elif self.as_model and self.section == "SCHEDULE" and is_keyword:
+            self.passed_over[name[:20]] = "each well keeps its own connections, rate and pressure limit"
 
     def _edit(self, scanner: Scanner) -> None:
         if self.section in keywords.ARRAY_SECTIONS:
-            names = self._sized(scanner).edit(scanner)
+            cells = self.grid.sized(scanner.error)
+            options = [each.records[0] for each in self.statements if each.keyword == "GRIDOPTS"]
+            cells.region_array = "MULTNUM" if options and options[-1].whole(1, 0) > 0 else "FLUXNUM"
+            names = cells.edit(scanner.keyword, list(scanner.records()))
+            if "MINPVV" in cells.values:
+                self._note_array("MINPVV")
         else:
-            names = [str(item).upper() for items in scanner.records() for item in items[:2]]
+            names = [str(item).upper() for record in scanner.records() for item in record.items[:2]]
         for name in names:
             self._pass_over(name)
 
-    def _dimensions(self, scanner: Scanner) -> None:
-        items = scanner.record()
-        sizes = [scanner.number(items, index) for index in range(3)]
-        shown = " x ".join(f"{size:g}" for size in sizes)
-        if any(size < 1 or size % 1 for size in sizes):
-            raise scanner.error(f"the numbers of cells must be positive and whole, not {shown}")
-        if len(items) > 4 and str(items[4]).upper().startswith("T"):
-            raise scanner.error(keywords.REFUSED["RADIAL"])
-        nx, ny, nz = (int(size) for size in sizes)
-        if self.cells is None:
-            room = max(min(memory_headroom().values(), default=MAX_CELLS), 0)
-            if nx * ny * nz * _BYTES_PER_CELL > room:
-                raise scanner.error(
-                    f"{shown} cells are past the limit of {room // _BYTES_PER_CELL:,} that can be read in the "
-                    f"{describe_bytes(room)} of free memory. Check the sizes, or ask for more memory"
-                )
-            self.cells = CellArrays(nx, ny, nz)
-        elif self.cells.shape != (nz, ny, nx):
-            earlier = " x ".join(map(str, self.cells.shape[::-1]))
-            raise scanner.error(f"it gives {shown} cells, but the grid already has {earlier}. Make the two agree")
-
-    def _geometry(self, scanner: Scanner) -> None:
-        nz, ny, nx = self._sized(scanner).shape
-        pillars = (nx + 1) * (ny + 1)
-        sizes = {"COORD": 6 * pillars, "ZCORN": 8 * nx * ny * nz, "DXV": nx, "DYV": ny, "DZV": nz, "DEPTHZ": pillars}
-        values = scanner.numbers(sizes[scanner.keyword], f"a grid of {nx} x {ny} x {nz} cells")
-        values[np.isinf(values)] = np.nan
-        self.geometry[scanner.keyword] = values
-
-    def _length_unit(self, scanner: Scanner) -> None:
-        first, second, *_ = [(item or "").upper() for item in [*scanner.record(), None, None]]
-        name = first or "METRES"
-        if name not in keywords.LENGTH_UNITS:
-            raise scanner.error(f"the unit {excerpt(name, 40)} is unknown. Use METRES, FEET or CM")
-        self.units[scanner.keyword] = (f"{scanner.keyword} {name}", keywords.LENGTH_UNITS[name])
-        if scanner.keyword == "GRIDUNIT":
-            self.on_map = second == "MAP"
-
-    def _file_unit(self, scanner: Scanner) -> None:
-        name = "".join(item or "" for item in scanner.record()).upper()
-        if name not in keywords.UNIT_SYSTEMS:
-            raise scanner.error(f"the unit system {excerpt(name, 40)} is unknown. Use METRIC, FIELD or LAB")
-        self.units.setdefault("system", (f"FILEUNIT {name}", keywords.UNIT_SYSTEMS[name]))
-
-    def _map_axes(self, scanner: Scanner) -> None:
-        items = scanner.record()
-        self.map_axes = np.array([scanner.number(items, index) for index in range(6)]).reshape(3, 2)
-
-    def _include(self, scanner: Scanner) -> None:
+    def _find(self, scanner: Scanner) -> tuple[str, Path, bool]:
+        """Read a file's name. Returns it, the file's path, and whether there is such a file."""
         name = re.sub(r"\$([\w-]+)", lambda match: self.aliases.get(match[1], match[0]), scanner.file_name())
         # Simulators look beside the top file. Nested files that look beside themselves are common too.
-        candidates = [resolve_path(name, folder) for folder in (self.remarks.path.parent, scanner.path.parent)]
+        names = [name, f"{name}.EGRID", f"{name}.FEGRID"] if scanner.keyword == "GDFILE" else [name]
+        folders = (self.remarks.path.parent, scanner.path.parent)
+        candidates = [resolve_path(each, folder) for each in names for folder in folders]
         path = next((candidate for candidate in candidates if os.path.isfile(candidate)), None)
-        if path is None:
-            if self.section in keywords.GRID_SECTIONS or self.section == "RUNSPEC":
-                raise scanner.error(f"there is no file {candidates[0]}. Paths start from the top file's folder")
+        return name, path or candidates[0], path is not None
+
+    def _load(self, scanner: Scanner) -> None:
+        _, path, exists = self._find(scanner)
+        if not exists:
+            raise scanner.error(f"there is no file {path}. Paths start from the top file's folder")
+        if scanner.keyword == "IMPORT":
+            for name in self.grid.load(path):
+                self._pass_over(name)
+            return
+        if "LGR" in self.grid.load(path, GRID_FILE_ARRAYS):
+            self._pass_over("CARFIN")
+        if not {"COORD", "ZCORN"} <= self.grid.geometry.keys():
+            raise scanner.error(f"{path} lacks COORD or ZCORN. It is truncated, or is not an EGRID file")
+
+    def _include(self, scanner: Scanner) -> None:
+        name, path, exists = self._find(scanner)
+        if not exists:
+            is_needed = self.section != "SUMMARY" if self.as_model else self.section in ("", "RUNSPEC", "GRID", "EDIT")
+            if is_needed:
+                raise scanner.error(f"there is no file {path}. Paths start from the top file's folder")
             self.remarks.warnings.append(f"The {self.section} section includes {name}, which is missing.")
             return
         if path.resolve() in self.open_files:

@@ -1,5 +1,7 @@
 """The keywords that the reader knows, by what it does with them."""
 
+from parmfmfe.formats.eclipse.units import UNIT_SYSTEMS
+
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -10,60 +12,86 @@ SECTIONS = _names("RUNSPEC GRID EDIT PROPS REGIONS SOLUTION SUMMARY SCHEDULE OPT
 GRID_SECTIONS = frozenset({"", "GRID", "EDIT"})
 ARRAY_SECTIONS = GRID_SECTIONS | {"RUNSPEC", "PROPS", "REGIONS"}
 
-UNIT_SYSTEMS = {"METRIC": 1.0, "PVT-M": 1.0, "FIELD": 0.3048, "LAB": 0.01}
 LENGTH_UNITS = {"METRES": 1.0, "METERS": 1.0, "METRE": 1.0, "METER": 1.0, "M": 1.0}
 LENGTH_UNITS |= {"FEET": 0.3048, "FT": 0.3048, "CM": 0.01}
+FLAGS = _names("OIL WATER GAS DISGAS NONNC NOGRAV")
 
 BLOCK_ARRAYS = _names("DX DY DZ TOPS")
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
-CELL_ARRAYS = BLOCK_ARRAYS | _names("PERMX PERMY PERMZ PORO NTG ACTNUM SATNUM")
+TRANSMISSIBILITIES = ("TRANX", "TRANY", "TRANZ")
+# The multiplier of each face of a cell, in the order of the faces.
+FACE_MULTIPLIERS = ("MULTX-", "MULTX", "MULTY-", "MULTY", "MULTZ-", "MULTZ")
+MULTIPLIERS = frozenset({*FACE_MULTIPLIERS, "MULTPV"})
+# The geometry and the rock give these, and a deck can only edit them.
+DERIVED_ARRAYS = frozenset({*TRANSMISSIBILITIES, "PORV"})
+# Cells for which these are not given take the value of the top layer.
+COPIED_DOWN = frozenset({*PERMEABILITIES, "PORO"})
+CELL_ARRAYS = BLOCK_ARRAYS | COPIED_DOWN | MULTIPLIERS | DERIVED_ARRAYS | _names("NTG ACTNUM SATNUM MINPVV")
 REGION_ARRAYS = _names("FIPNUM PVTNUM EQLNUM ROCKNUM FLUXNUM MULTNUM IMBNUM OPERNUM ENDNUM MISCNUM PINCHNUM")
 GEOMETRY_ARRAYS = _names("COORD ZCORN DXV DYV DZV DEPTHZ")
-DEFAULT_ONE = _names("ACTNUM NTG") | REGION_ARRAYS | {"SATNUM"}
+DEFAULT_ONE = _names("ACTNUM NTG SATNUM") | REGION_ARRAYS | MULTIPLIERS
 
-EDITS = _names("EQUALS ADD MULTIPLY COPY MINVALUE MAXVALUE")
+REGION_EDITS = _names("EQUALREG ADDREG MULTIREG COPYREG OPERATER")
+EDITS = REGION_EDITS | _names("EQUALS ADD MULTIPLY COPY MINVALUE MAXVALUE OPERATE COPYBOX")
+
+# Keywords that are kept as they stand, with one record or with records up to an empty one. First those of a grid,
+GRID_RECORD = _names("GRIDOPTS")
+GRID_RECORDS = _names("FAULTS MULTFLT MULTREGT MULTREGP NNC EDITNNC EDITNNCR")
+# then those that count only where the deck is run as a model. Of a table for each region, the first is kept.
+MODEL_RECORD = _names("START PINCH MINPV MINPORV PVTW DENSITY GRAVITY PVCDO PVDO PVDG RSVD PBVD EQUIL")
+MODEL_RECORDS = _names("PVTO PVTG")
+SCHEDULE_RECORD = _names("TSTEP TIME")
+SCHEDULE_RECORDS = _names(
+    "DATES WELSPECS COMPDAT COMPLUMP WELOPEN WPIMULT WELTARG WCONPROD WCONINJE WCONHIST WCONINJH WLIST WEFAC WELSPECL"
+)
 
 # The records of these hold names that could be taken for keywords, so they are passed over whole.
-ONE_RECORD = _names("RPTGRID RPTGRIDL RPTINIT RPTPROPS RPTREGS RPTSOL RPTISOL RPTRST RPTSCHED")
-MANY_RECORDS = _names("OPERATE OPERATER EQUALREG ADDREG MULTIREG COPYREG COPYBOX FAULTS MULTFLT")
-LOCAL_GRIDS = _names("CARFIN RADFIN RADFIN4 REFINE")
+NAME_LISTS = _names("RPTGRID RPTGRIDL RPTINIT RPTPROPS RPTREGS RPTSOL RPTISOL RPTRST RPTSCHED GDORIENT")
+# Keywords that open a part to pass over, and the keyword that ends it.
+BLOCKS = dict.fromkeys(_names("CARFIN RADFIN RADFIN4 REFINE"), "ENDFIN")
+BLOCKS |= dict.fromkeys(_names("ACTION ACTIONG ACTIONR ACTIONS ACTIONW ACTIONX DELAYACT"), "ENDACTIO")
 
 REFUSED = {
     "RADIAL": "radial grids are not supported. Export the grid with COORD and ZCORN",
     "SPIDER": "spider grids are not supported. Export the grid with COORD and ZCORN",
-    "GDFILE": "it takes the grid from a binary file, which is not supported. Export the grid as GRDECL text",
 }
 
-# Any other keyword of the GRID and EDIT sections earns a warning, so a list that lacks one errs on the safe side.
+# Any other keyword of the GRID and EDIT sections, or of a model's schedule, earns a warning. So a list that lacks
+# one errs on the safe side.
 HARMLESS = _names(
-    "ECHO NOECHO INIT GRIDFILE NOGGF NEWTRAN OLDTRAN OLDTRANR NONNC MESSAGES MESSAGE GDORIENT COORDSYS FAULTS "
-    "NOWARN WARN EXTRAPMS DEBUG ENDSKIP ENDFIN COLUMNS FORMFEED UNIFOUT UNIFIN OIL WATER GAS START"
+    "ECHO NOECHO INIT GRIDFILE NOGGF NEWTRAN OLDTRAN OLDTRANR MESSAGES MESSAGE GDORIENT COORDSYS FAULTS "
+    "NOWARN WARN EXTRAPMS DEBUG ENDSKIP ENDFIN COLUMNS FORMFEED UNIFOUT UNIFIN START SKIP300 "
+    "TUNING TUNINGDP NEXTSTEP NUPCOL GRUPTREE DRSDT DRVDT VAPPARS VFPPROD VFPINJ WRFT WRFTPLT WPAVE COMPORD SAVE "
+    "SKIPREST OPTIONS ZIPPY2 ZIPP2OFF WTRACER WTEMP RPTONLY"
 )
 
 _CONSEQUENCES = {
     "the flow between cells is not scaled or replaced": (
-        "MULTX MULTY MULTZ MULTX- MULTY- MULTZ- MULTFLT MULTREGT TRANX TRANY TRANZ THPRES THPRESFT "
-        "PERMXY PERMYZ PERMZX PERMXX PERMYY PERMZZ ROCKCOMP"
+        "MULTFLT MULTREGT THPRES THPRESFT PERMXY PERMYZ PERMZX PERMXX PERMYY PERMZZ ROCKCOMP"
     ),
-    "only cells that share a face are connected": "NNC EDITNNC EDITNNCR",
-    "pore volumes and depths come from the geometry, PORO and NTG alone": "PORV MULTPV MULTREGP DEPTH DZNET",
-    "small cells are kept": "MINPV MINPVV MINPORV",
-    "cells connect across layers of no thickness, and across no others": "PINCH PINCHREG PINCHOUT PINCHXY",
-    "the arrays that it edits are left as they were": "OPERATE OPERATER EQUALREG ADDREG MULTIREG COPYREG COPYBOX",
-    "local grids are left out": "CARFIN RADFIN RADFIN4 REFINE COARSEN",
+    "depths and thicknesses come from the geometry alone": "DEPTH DZNET",
+    "small cells are kept, unless the deck is the case's `model`": "MINPV MINPVV MINPORV",
+    "cells connect across layers of no thickness and no others, unless the deck is the case's `model`": "PINCH",
+    "only PINCH decides which cells connect across thin layers": "PINCHREG PINCHOUT PINCHXY",
+    "local grids are left out": "CARFIN RADFIN RADFIN4 REFINE COARSEN COMPDATL",
     "each cell holds one medium": "DUALPORO DUALPERM",
-    "binary files are not read": "IMPORT",
-    "give aquifers and boundary conditions as [boundary.NAME] in the case": (
-        "AQUCT AQUFETP AQUFET AQUFLUX AQUANCON AQUNUM AQUCON AQUCHWAT BC BCCON BCPROP"
+    "give aquifers, sources and boundary conditions in a case file": (
+        "AQUCT AQUFETP AQUFET AQUFLUX AQUANCON AQUNUM AQUCON AQUCHWAT BC BCCON BCPROP SOURCE"
     ),
-    "give wells and sources as [well.NAME] in the case": (
-        "WELSPECS WELSPECL COMPDAT COMPDATL WCONPROD WCONINJE WCONHIST WCONINJH SOURCE"
+    "give wells as [well.NAME] in the case, or make the deck the case's `model`": (
+        "WELSPECS COMPDAT WCONPROD WCONINJE WCONHIST WCONINJH"
     ),
 }
 UNHONOURED = {name: consequence for consequence, names in _CONSEQUENCES.items() for name in names.split()}
 
 # What words on a keyword's own line are: its data, or a remark that simulators pass over.
-TAKE_WORDS = _names("GRIDUNIT MAPUNITS FILEUNIT")
+TAKE_WORDS = _names("GRIDUNIT MAPUNITS FILEUNIT GDFILE IMPORT")
+TAKE_NUMBERS = CELL_ARRAYS | REGION_ARRAYS | GEOMETRY_ARRAYS
 TAKE_REMARKS = _names("SPECGRID DIMENS MAPAXES BOX ENDBOX SKIP ENDSKIP ENDFIN").union(
-    SECTIONS, UNIT_SYSTEMS, CELL_ARRAYS, REGION_ARRAYS, GEOMETRY_ARRAYS, EDITS, REFUSED, UNHONOURED
+    SECTIONS, UNIT_SYSTEMS, TAKE_NUMBERS, EDITS, REFUSED, UNHONOURED, GRID_RECORDS, SCHEDULE_RECORDS
 )
+
+
+def is_cell_array(name: str) -> bool:
+    """Tell whether a deck may make this array by an edit. It may have its own FIP regions and WORK arrays."""
+    return name in CELL_ARRAYS or name in REGION_ARRAYS or name.startswith(("FIP", "WORK"))

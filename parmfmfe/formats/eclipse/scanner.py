@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.formats.eclipse.records import FORTRAN, Record
 from parmfmfe.formats.eclipse.remarks import sentence
 from parmfmfe.text import excerpt, read_text
 
@@ -39,7 +40,8 @@ _FILE_NAME = re.compile(rf"{_GAP}(?:{_QUOTED}|(?P<bare>(?>(?:[^\s/]|/(?![\s-]|\Z
 _REPEAT = re.compile(r"([0-9]{1,18})\*(.*)")
 _BARE_STAR = re.compile(r"\*(?!\S)")
 _LOOSE_STAR = re.compile(r"\*(?<![0-9]\*)")
-_FORTRAN = str.maketrans("dD,", "ee ")
+_SKIPPED = re.compile(r"^[^\S\n]*+SKIP(?:100)?[^\S\n]*+(?:--|$)(?s:.*?)^[^\S\n]*+ENDSKIP\b", re.MULTILINE | re.I)
+_NAN_FOLLOWS = re.compile(r"[^\S\n]*+nan\b", re.IGNORECASE)
 # Fortran drops the letter from an exponent of three digits, as in 0.1-100.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[+-][0-9]{3}(?!\S))")
 _THOUSANDS = re.compile(r"(?<![^\s*])[+-]?[1-9][0-9]{0,2}(?:['\u2019][0-9]{3})+(?![^\s.])")
@@ -66,11 +68,24 @@ class Scanner:
         self.position = 0
         self.keyword = ""
         self._keyword_position = 0
+        self._counted = (0, 1)  # A position and its line, so that a long file is not counted again for each record.
+
+    def _place(self, position: int, lines_on: int = 0) -> str:
+        start, line = self._counted if self._counted[0] <= position else (0, 1)
+        self._counted = (position, line + self.text.count("\n", start, position))
+        return f"{self.path}, line {self._counted[1] + lines_on}{self.keyword and f': {self.keyword}'}"
 
     def error(self, message: str, position: int | None = None, lines_on: int = 0) -> ParmfmfeError:
         """Return an error about the current keyword, at its line unless a position is given."""
-        line = self.text.count("\n", 0, self._keyword_position if position is None else position) + 1 + lines_on
-        return ParmfmfeError(f"{self.path}, line {line}: {self.keyword and f'{self.keyword}: '}{sentence(message)}")
+        place = self._place(self._keyword_position if position is None else position, lines_on)
+        return ParmfmfeError(f"{place}: {sentence(message)}")
+
+    def blank_skipped_parts(self) -> None:
+        """Empty the lines from SKIP to ENDSKIP, which may stand even among a keyword's data."""
+        ends = (self.text.rfind(word) for word in ("ENDSKIP", "endskip", "Endskip"))
+        if (end := max(ends)) >= 0:
+            head, tail = self.text[: end + len("ENDSKIP")], self.text[end + len("ENDSKIP") :]
+            self.text = _SKIPPED.sub(lambda match: "\n" * match[0].count("\n"), head) + tail
 
     def keywords(self) -> Iterator[str]:
         """Yield each word that starts a line, in upper case.
@@ -119,12 +134,16 @@ class Scanner:
     def slash_on_line(self) -> bool:
         return self._follows(_SLASH_ON_LINE)
 
-    def skip_remark(self) -> bool:
+    def skip_remark(self, takes_numbers: bool = False) -> bool:
         """Pass over a remark on the keyword's line, as in "GRID =====", and say whether there is one.
 
         A sentence that merely starts with a keyword, as in "Summary of the model", is none.
+        takes_numbers: the keyword's data are numbers, so words with a slash among them can be a remark too.
         """
-        if self.data_on_line() or self.slash_on_line():
+        if self.data_on_line():
+            return False
+        is_remark = takes_numbers and self._follows(_NUMBER_ON_NEXT_LINE) and not self._follows(_NAN_FOLLOWS)
+        if self.slash_on_line() and not is_remark:
             return False
         capitals = self.text.startswith(self.keyword, self._keyword_position)
         if self._follows(_WORD_FOLLOWS) and not capitals and not self._follows(_NUMBER_ON_NEXT_LINE):
@@ -149,41 +168,27 @@ class Scanner:
         self.skip_line()
         return match[match.lastgroup or 0].strip()
 
-    def record(self) -> list[str | None]:
-        """Read the items up to the next slash. A defaulted item is None."""
+    def record(self, longest: int = _LONGEST_RECORD) -> Record:
+        """Read the items up to the next slash, of which there may be `longest`."""
         items: list[str | None] = []
         while match := _ITEM.match(self.text, self.position):
             self.position = match.end()
             if match.lastgroup is None:
+                record = Record(items, self._place(match.end() - 1))
                 self.skip_line()
-                return items
+                return record
             word = match[match.lastgroup].strip()
             repeat = _REPEAT.fullmatch("1*" if word == "*" else word) if match.lastgroup == "bare" else None
             count, value = (int(repeat[1]), repeat[2] or None) if repeat else (1, word)
-            if len(items) + count > _LONGEST_RECORD:
-                raise self.error(f"a record has more than {_LONGEST_RECORD} items. Is its closing / missing?")
+            if len(items) + count > longest:
+                raise self.error(f"a record has more than {longest} items. Is its closing / missing?")
             items += [value] * count
         raise self._truncated()
 
-    def records(self) -> Iterator[list[str | None]]:
+    def records(self) -> Iterator[Record]:
         """Yield records up to the empty one that ends the keyword."""
-        while items := self.record():
-            yield items
-
-    def number(self, items: list[str | None], index: int, default: float | None = None) -> float:
-        """Return one item of a record as a finite number."""
-        item = items[index] if index < len(items) else None
-        if item is None:
-            if default is None:
-                raise self.error(f"item {index + 1} of a record is missing: it must be a number", self.position - 1)
-            return default
-        try:
-            value = float(item.translate(_FORTRAN))
-        except ValueError:
-            value = np.nan
-        if not np.isfinite(value):
-            raise self.error(f"item {index + 1} of a record is {excerpt(item, 40)}, not a number", self.position - 1)
-        return value
+        while (record := self.record()).items:
+            yield record
 
     def numbers(self, expected: int, meaning: str, step: int = 0) -> np.ndarray:
         """Read a list of `expected` numbers, or with `step` any shorter multiple of it. Returns (values,).
@@ -287,7 +292,7 @@ def _parse(body: str, finite: bool = False) -> list[Runs] | None:
 
 def _runs(text: str) -> Runs:
     """Raises ValueError unless every word is a number, count*number or count*."""
-    text = text.translate(_FORTRAN)
+    text = text.translate(FORTRAN)
     stars = text.count("*")
     defaults = 0
     if stars:

@@ -12,7 +12,7 @@ from parmfmfe.formats.tables.layout import Layout
 from parmfmfe.text import choose
 
 _REPEAT = re.compile(r"\*(?<=[0-9]\*)[-+.0-9]")
-_NEED_A_DECK = EDITS | {"BOX", "INCLUDE", "OPERATE"}
+_NEED_A_DECK = EDITS | {"BOX", "INCLUDE"}
 
 
 def is_keyword_file(text: str) -> bool:

@@ -14,10 +14,10 @@ _WIDEST_ROUNDING = 0.05
 _VOLUME_TOLERANCE = 1e-3
 
 
-def block_centred_grid(deck: Deck, active: np.ndarray, remarks: Remarks) -> PillarGrid:
-    """Return the grid that DX, DY, DZ and TOPS describe, with neighbours meeting except at faults.
+def block_centred_grid(deck: Deck, active: np.ndarray, remarks: Remarks, tilted: bool) -> PillarGrid:
+    """Return the grid that DX, DY, DZ and TOPS describe.
 
-    active: (nz, ny, nx).
+    active: (nz, ny, nx). tilted: make neighbours meet except at faults, rather than leave a staircase.
     """
     dx, dy, dz = (_sizes(deck, name, axis, remarks) for name, axis in (("DX", 2), ("DY", 1), ("DZ", 0)))
     solid = active & (dz > 0)
@@ -28,12 +28,13 @@ def block_centred_grid(deck: Deck, active: np.ndarray, remarks: Remarks) -> Pill
     corners = at_corners(pillars[:, :, 0, :2])
     first, second = corners[:, :, 3] - corners[:, :, 0], corners[:, :, 2] - corners[:, :, 1]
     area = abs(first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]) / 2
-    top, gaps = _tops(deck, dz, active, typical, remarks)
+    top = _tops(deck, dz, active, typical, remarks)
+    if not tilted:
+        surface = _depthz(deck, remarks) if "DEPTHZ" in deck.geometry else top[..., None].repeat(4, axis=-1)
+        return _stacked(pillars, surface, dz[..., None])
     surface, groups = _top_surface(top, (dx[0], dy[0]), solid.any(axis=0), typical)
     if "DEPTHZ" in deck.geometry:
-        surface = at_corners(deck.geometry["DEPTHZ"].reshape(pillars.shape[:2]))
-        largest = abs(surface).max(axis=-1)[None]
-        remarks.require("DEPTHZ", largest, largest < LONGEST, "Every pillar needs a finite depth.")
+        surface = _depthz(deck, remarks)
 
     # An area-weighted mean over the active cells at each pillar keeps their volume.
     weights = area * np.where(active, 1.0, 1e-12)
@@ -49,14 +50,17 @@ def block_centred_grid(deck: Deck, active: np.ndarray, remarks: Remarks) -> Pill
         remarks.warnings.append(
             f"Cells hemmed in by others of DZ = 0 have lost their thickness, and with it {lost:.1%} of the volume."
         )
-    spacing = _corner_means(gaps[..., None], weights, groups) if gaps.any() else 0.0
-    bottoms = surface + np.cumsum(thickness + spacing, axis=0)
-    tops = np.concatenate([surface[None], bottoms[:-1]]) + spacing
     if np.ptp(top) > 0 or np.ptp(dz, axis=(1, 2)).any():
         remarks.notes.append(
             "The blocks were tilted and tapered to meet their neighbours, keeping each layer's volume."
         )
-    return PillarGrid(pillars, np.concatenate([tops, bottoms], axis=-1))
+    return _stacked(pillars, surface, thickness)
+
+
+def _stacked(pillars: np.ndarray, surface: np.ndarray, thickness: np.ndarray) -> PillarGrid:
+    """Lay layers of a thickness, (nz, ny, nx, 1 or 4), under a surface, (ny, nx, 4)."""
+    bottoms = surface + np.cumsum(thickness, axis=0)
+    return PillarGrid(pillars, np.concatenate([np.concatenate([surface[None], bottoms[:-1]]), bottoms], axis=-1))
 
 
 def _sizes(deck: Deck, name: str, axis: int, remarks: Remarks) -> np.ndarray:
@@ -94,30 +98,33 @@ def _pillars(dx: np.ndarray, dy: np.ndarray, remarks: Remarks) -> np.ndarray:
     return np.stack([np.stack([x, y, np.full(x.shape, depth)], axis=-1) for depth in (0.0, 1.0)], axis=2)
 
 
-def _tops(
-    deck: Deck, dz: np.ndarray, active: np.ndarray, typical: float, remarks: Remarks
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the depth of each column's top (ny, nx), and the gap above each cell (nz, ny, nx)."""
-    gaps = np.zeros(dz.shape)
+def _tops(deck: Deck, dz: np.ndarray, active: np.ndarray, typical: float, remarks: Remarks) -> np.ndarray:
+    """Return the depth of each column's top, (ny, nx). As in OPM Flow, the layers are stacked under it."""
     if "TOPS" not in deck.arrays or "DEPTHZ" in deck.geometry:
         if "DEPTHZ" not in deck.geometry:
             remarks.notes.append("TOPS is missing, so the top of the grid is at depth 0.")
-        return np.zeros(dz.shape[1:]), gaps
+        return np.zeros(dz.shape[1:])
     tops = deck.arrays["TOPS"]
     valid = abs(tops) < LONGEST
     valid[1:] |= np.isnan(tops[1:])
     remarks.require("TOPS", tops, valid, "Every cell of the top layer needs a finite depth.")
-    # How far each cell lies below where stacking the layers would put it.
-    offset = tops - (np.cumsum(dz, axis=0) - dz)
+    offset = abs(tops - tops[0] - (np.cumsum(dz, axis=0) - dz))
     # One depth for all layers, as EQUALS without a box gives, can only mean the top of the grid.
-    offset[1:, np.all(tops == tops[0], axis=0)] = np.nan
-    given = ~np.isnan(offset) & active
-    given[0] = True
-    layer = np.arange(len(tops))[:, None, None]
-    offset = np.take_along_axis(offset, np.maximum.accumulate(np.where(given, layer, 0)), axis=0)
-    gaps[1:] = np.diff(offset, axis=0)
-    gaps[abs(gaps) <= _WIDEST_ROUNDING * typical] = 0.0
-    return tops[0], gaps
+    is_off = (offset > _WIDEST_ROUNDING * typical) & active & ~np.all(tops == tops[0], axis=0)
+    if is_off.any():
+        remarks.warnings.append(
+            f"TOPS is not honoured below the top layer, where it is up to {offset[is_off].max():.3g} from what DZ "
+            "gives: the layers are stacked without gaps or overlaps."
+        )
+    return tops[0]
+
+
+def _depthz(deck: Deck, remarks: Remarks) -> np.ndarray:
+    """Return the depth of the top at each column's corners, (ny, nx, 4)."""
+    surface = at_corners(deck.geometry["DEPTHZ"].reshape(deck.shape[1] + 1, -1))
+    largest = abs(surface).max(axis=-1)[None]
+    remarks.require("DEPTHZ", largest, largest < LONGEST, "Every pillar needs a finite depth.")
+    return surface
 
 
 def _top_surface(

@@ -1,6 +1,7 @@
 """A corner-point grid: straight pillars, and the depths at which each cell's corners sit on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,11 +26,21 @@ class PillarGrid:
     pillars: np.ndarray
     depths: np.ndarray
 
-    def positions(self, pillar: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        """Return (..., 3): x, y and z = -depth of the points at these depths on these pillars (i fastest)."""
+    @cached_property
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """A point on each pillar, (pillars, 3), and the change of x and y with depth, (pillars, 2)."""
         first, second = self.pillars.reshape(-1, 2, 3).swapaxes(0, 1)
         rise = second[:, 2:] - first[:, 2:]
-        slope = np.divide(second[:, :2] - first[:, :2], rise, out=np.zeros((len(rise), 2)), where=abs(rise) > 1e-30)
+        out = np.zeros((len(rise), 2))
+        return first, np.divide(second[:, :2] - first[:, :2], rise, out=out, where=abs(rise) > 1e-30)
+
+    def corners(self, cells: np.ndarray) -> np.ndarray:
+        """Return (cells, 8, 3) for the cells with these i-fastest indices."""
+        return self.positions(self.corner_pillars(cells), self.depths.reshape(-1, 8)[cells])
+
+    def positions(self, pillar: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        """Return (..., 3): x, y and z = -depth of the points at these depths on these pillars (i fastest)."""
+        first, slope = self._lines
         across = first[pillar, :2] + slope[pillar] * (depth - first[pillar, 2])[..., None]
         return np.concatenate([across, 0.0 - depth[..., None]], axis=-1)
 
@@ -57,6 +68,12 @@ def corner_point_grid(deck: Deck, active: np.ndarray, remarks: Remarks) -> Pilla
 def at_corners(values: np.ndarray) -> np.ndarray:
     """Spread values on pillars, (ny + 1, nx + 1, ...), to the corners of columns: (ny, nx, 4, ...)."""
     return np.stack([values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]], axis=2)
+
+
+def previous_layers(cells: np.ndarray) -> np.ndarray:
+    """Return for each place in (layers, ny, nx) the nearest earlier layer that is marked in its column, or -1."""
+    latest = np.maximum.accumulate(np.where(cells, np.arange(len(cells))[:, None, None], -1))
+    return np.concatenate([np.full_like(latest[:1], -1), latest[:-1]])
 
 
 def neighbours(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,27 +1,40 @@
-"""Build the mesh of an Eclipse grid, with its rock."""
+"""Build the mesh of an Eclipse grid, with its rock and its connections."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.element.geometry import determinants_at_centres
+from parmfmfe.element.geometry import cell_volumes, determinants_at_centres
 from parmfmfe.element.layers import layer_tensors
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.formats.eclipse.deck import Deck, read_deck
 from parmfmfe.formats.eclipse.remarks import Remarks, cell_name, counted
+from parmfmfe.formats.eclipse.results import SUFFIXES as EGRID_SUFFIXES
+from parmfmfe.formats.eclipse.results import read_egrid
+from parmfmfe.limits import BARRIER_SHARE
+from parmfmfe.mesh.connections import DISTANT, Connections
 from parmfmfe.mesh.corner_point import rock
 from parmfmfe.mesh.corner_point.blocks import block_centred_grid
-from parmfmfe.mesh.corner_point.columns import Columns, stack_columns
+from parmfmfe.mesh.corner_point.columns import Columns, clamp_overlaps, stack_columns
+from parmfmfe.mesh.corner_point.contacts import Contacts, lateral_contacts, whole_face_contacts
 from parmfmfe.mesh.corner_point.dents import straighten_dents
 from parmfmfe.mesh.corner_point.faults import fault_patches
 from parmfmfe.mesh.corner_point.frame import Frame, deck_frame
-from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, PillarGrid, corner_point_grid
+from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, PillarGrid, corner_point_grid, previous_layers
 from parmfmfe.mesh.corner_point.names import name_boundaries, name_regions
-from parmfmfe.mesh.corner_point.vertices import number_cells, number_vertices, pad_pinch_outs, unmatched_faces
-from parmfmfe.mesh.patches import Contact, Patches
+from parmfmfe.mesh.corner_point.pores import Pinch, has_pore_edits, pore_volumes, read_pinch, simulated_cells
+from parmfmfe.mesh.corner_point.transmissibility import GridRock, changes_connections, connect_cells
+from parmfmfe.mesh.corner_point.vertices import (
+    number_cells,
+    number_vertices,
+    pad_pinch_outs,
+    parted_cells,
+    unmatched_faces,
+)
+from parmfmfe.mesh.patches import Contact, Patches, joined_faces
 from parmfmfe.mesh.whole import WholeMesh
 
 # The least thickness of a cell, as a share of the median one.
@@ -53,37 +66,61 @@ class _Cells:
         return name if face is None else f"face {_FACE_NAMES[face]} of {name}"
 
 
+@dataclass(frozen=True, eq=False)
+class DeckMesh:
+    """A deck's mesh, with the grid as the deck gives it, before any padding or mending, and its place on the map."""
+
+    mesh: WholeMesh
+    grid: PillarGrid
+    frame: Frame
+
+
 def read_eclipse(
     path: Path,
     unit: float | None = None,
     faults: str | None = None,
     permeability_axes: str = "layers",
 ) -> WholeMesh:
-    """Read a GRDECL file or a whole deck as a mesh in metres, with z = -depth and no tangled cell.
+    """Read the grid and rock of a GRDECL file, a whole deck or an EGRID file. See `mesh_deck`."""
+    remarks = Remarks(Path(path))
+    deck = read_egrid(remarks) if remarks.path.suffix.lower() in EGRID_SUFFIXES else read_deck(remarks)
+    return mesh_deck(deck, remarks, unit, faults, permeability_axes).mesh
+
+
+def mesh_deck(
+    deck: Deck, remarks: Remarks, unit: float | None, faults: str | None, permeability_axes: str, as_model: bool = False
+) -> DeckMesh:
+    """Build a mesh in metres, with z = -depth and no tangled cell. A cell's reference axes are i, j and k.
 
     unit: metres per file unit, for a grid that states none.
     faults: whether faces that do not match are "open", as they are by default, "sealed" or "refused".
     permeability_axes: "layers" turns PERMX, PERMY and PERMZ with the grid; "global" lays them along x, y and z.
-
-    A cell's reference axes are i, j and k. A cell that is all padding has the `origin` and the rock of the cell above
-    it. So it only thickens that cell a little, and a layer that has ended carries no flow on through its padding.
+    as_model: keep and connect the cells just as a simulator does. Otherwise blocks are tilted, cells without pores
+        conduct, and a layer that has vanished is padded. Such padding has the `origin` and the rock of the cell above
+        it. So it only thickens that cell a little, and a layer that has ended carries no flow on.
     """
-    remarks = Remarks(Path(path))
     if permeability_axes not in ("layers", "global"):
         raise remarks.error(f'permeability_axes is "{permeability_axes}", but must be "layers" or "global"')
-    deck = read_deck(remarks)
     frame = deck_frame(deck, unit, remarks)
-    active = _active_cells(deck, remarks)
-    describe = corner_point_grid if deck.geometry.keys() & {"COORD", "ZCORN"} else block_centred_grid
-    grid = describe(deck, active, remarks)
+    metres, active = frame.axes[2, 2], _active_cells(deck, remarks)
+    if deck.geometry.keys() & {"COORD", "ZCORN"}:
+        grid = corner_point_grid(deck, active, remarks)
+        clamp_overlaps(grid, active, remarks)
+    else:
+        grid = block_centred_grid(deck, active, remarks, tilted=not as_model)
     deck.geometry.clear()
-    columns = stack_columns(grid, active, remarks)
+    pinch, pores, connected = None, None, None
+    if as_model or has_pore_edits(deck):
+        pores = pore_volumes(deck, grid, active, metres, remarks)
+    if as_model and pores is not None:
+        pinch = read_pinch(deck, metres)
+        active, connected = simulated_cells(deck, grid, pores, active, pinch, remarks)
+    columns = stack_columns(grid, active, remarks, connected)
     number = number_cells(columns)
     cells = _place_cells(grid, columns, number_vertices(columns, number), frame, remarks)
-    del grid
     _mend_or_refuse_tangled(cells, remarks)
     walls = unmatched_faces(columns, number, cells.vertices)
-    patches = _account_for_faults(cells, walls, faults, remarks)
+    patches = _account_for_faults(cells, walls, parted_cells(columns, number), faults, as_model, remarks)
 
     used = np.zeros(deck.shape, dtype=bool)
     used.flat[columns.index[columns.solid]] = True
@@ -91,11 +128,19 @@ def read_eclipse(
     principal = rock.principal_permeabilities(deck.arrays, used, remarks)
     permeability = None
     if principal is not None:
+        if as_model and principal.any():  # A simulator keeps a cell with no permeability, and closes its faces.
+            principal[used.ravel() & ~principal.any(axis=1)] = BARRIER_SHARE * np.median(principal[principal > 0])
         permeability = _tensors(cells, principal[origin], permeability_axes)
         above = np.take_along_axis(number, columns.before, axis=0)[columns.bridge]
         permeability[number[columns.bridge]] = permeability[above]
     porosity = rock.porosities(deck.arrays, used, remarks)
-    return WholeMesh(
+    if pores is not None and (porosity is not None or "PORV" in deck.deferred):
+        volumes = np.concatenate([cell_volumes(corners) for _, corners in cells.corners()])
+        porosity = pores.ravel() / np.where(used.ravel(), np.bincount(origin, volumes, used.size), np.inf)
+    connections = None
+    if as_model or changes_connections(deck):
+        connections = _connect(deck, grid, metres, columns, used, principal, pinch, remarks)
+    mesh = WholeMesh(
         points=cells.points,
         cells=cells.vertices,
         origin=origin,
@@ -108,11 +153,46 @@ def read_eclipse(
         permeability=permeability,
         layer_permeability=principal[origin] if principal is not None and permeability_axes == "layers" else None,
         porosity=None if porosity is None else porosity[origin],
+        connections=connections,
         grid_shape=deck.shape[::-1],
         unit=unit or (deck.length_unit[1] if deck.length_unit else None),
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
     )
+    return DeckMesh(mesh, grid, frame)
+
+
+def _connect(
+    deck: Deck,
+    grid: PillarGrid,
+    metres: float,
+    columns: Columns,
+    used: np.ndarray,
+    principal: np.ndarray | None,
+    pinch: Pinch | None,
+    remarks: Remarks,
+) -> Connections | None:
+    """Return all a model's connections, or else those of a grid that differ from what its rock and geometry give."""
+    if principal is None:
+        remarks.warnings.append("The grid has no PERMX, so its multipliers and non-neighbour connections do not act.")
+        return None
+    is_closed = rock.closed_directions(deck.arrays) & (pinch is not None)
+    along_axes = principal.copy()
+    along_axes[~used.ravel(), 2] = rock.vertical_permeabilities(deck.arrays)[~used.ravel()]
+    previous = previous_layers(columns.solid)
+    is_open = columns.linked | columns.parted
+    stacked = columns.solid & (previous >= 0) & (is_open | (pinch is not None))
+    upper = np.take_along_axis(columns.index, previous, axis=0)[stacked]
+    margin = 2 * columns.tolerance + len(columns.solid) * PADDING * columns.thickness
+    lateral = lateral_contacts(grid, used, columns.direction, margin)
+    contacts = Contacts.join([lateral, whole_face_contacts(grid, upper, columns.index[stacked], 2)])
+    is_open = np.concatenate([np.ones(len(lateral.near), bool), is_open[stacked]])
+    table = connect_cells(deck, GridRock(grid, metres, used, along_axes, is_closed), contacts, is_open, pinch, remarks)
+    if pinch is not None:
+        return table
+    # Cells with no permeability are left out later on, unless the case gives them one.
+    changed = (table.multiplier != 1) & (principal[table.origins].any(axis=2).all(axis=1) | (table.kind == DISTANT))
+    return table.take(np.flatnonzero(changed)).by_geometry() if changed.any() else None
 
 
 def _active_cells(deck: Deck, remarks: Remarks) -> np.ndarray:
@@ -195,28 +275,33 @@ def _mend_or_refuse_tangled(cells: _Cells, remarks: Remarks) -> None:
         )
 
 
-def _account_for_faults(cells: _Cells, walls: np.ndarray, faults: str | None, remarks: Remarks) -> Patches | None:
-    """Open, seal or refuse the faces that do not match, (n, 2), and say so."""
-    if not len(walls):
-        return None
-    between_layers = np.count_nonzero(walls[:, 1] >= 4)
-    causes = {"on faults": len(walls) - between_layers, "at gaps or overlaps between layers": between_layers}
+def _account_for_faults(
+    cells: _Cells, walls: np.ndarray, parted: np.ndarray, faults: str | None, as_model: bool, remarks: Remarks
+) -> Patches | None:
+    """Open, seal or refuse the faces that do not match, (n, 2), and say so.
+
+    parted: (pairs, 2), the cells on either side of a gap between layers. In a model these are joined in any case.
+    """
+    gaps = joined_faces(*(np.stack([parted[:, side], np.full(len(parted), 5 - side)], axis=1) for side in (0, 1)), 3)
+    if as_model:
+        walls = walls[walls[:, 1] < 4]
+    else:
+        gaps = replace(gaps, contact=np.full(len(gaps), int(Contact.FAULT)))
+    on_faults = fault_patches(cells.points[:, 2], cells.vertices, cells.pillar, walls)
+    patches, between_layers = Patches.join([on_faults, gaps]), np.count_nonzero(walls[:, 1] >= 4)
+    causes = {"on faults": len(walls) - between_layers, "at gaps between layers": between_layers}
     summary = " and ".join(f"{counted(count, 'face')} {cause}" for cause, count in causes.items() if count)
-    if faults == "refused":
+    if faults == "refused" and len(walls):
         places = "; ".join(cells.describe(cell, face) for cell, face in walls[:_PLACES_SHOWN])
         raise remarks.error(
             f"the grid has faces that do not match their neighbours: {summary}, starting with {places}. "
             'In [mesh], put faults = "open" to let fluid cross them, or "sealed" to make them walls'
         )
-    patches = fault_patches(cells.points[:, 2], cells.vertices, cells.pillar, walls)
-    if faults == "sealed":
+    if faults == "sealed" and len(walls):
         remarks.notes.append(f"Faces that do not match were sealed: {summary}.")
         return None if patches is None else patches.with_faults(Contact.SEALED)
-    if patches is not None:
-        remarks.notes.append(f"Fluid crosses faults where their {len(patches):,} faces overlap.")
-    if between_layers:
-        remarks.warnings.append(
-            f"Gaps or overlaps between layers make walls of {counted(between_layers, 'face')}, starting with "
-            f"{cells.describe(*walls[walls[:, 1] >= 4][0])}. Mend ZCORN if the layers are meant to touch."
-        )
+    if on_faults is not None:
+        remarks.notes.append(f"Fluid crosses faults where their {len(on_faults):,} faces overlap.")
+    if len(parted):
+        remarks.notes.append(f"Fluid crosses gaps or missing layers in {counted(len(parted), 'place')}.")
     return patches

@@ -37,6 +37,17 @@ def porosities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks
     return values
 
 
+def closed_directions(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """Return (nz * ny * nx, 3): where the permeability along i, j or k is zero."""
+    return np.stack([arrays.get(name, arrays["PERMX"]).ravel() == 0 for name in PERMEABILITIES], axis=1)
+
+
+def vertical_permeabilities(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """Return (nz * ny * nx,) in m^2, for inactive cells too, with 0 where there is no sound value."""
+    values = arrays.get("PERMZ", arrays["PERMX"]).ravel()
+    return MILLIDARCY * np.where((values > 0) & (values < 1e100), values, 0.0)
+
+
 def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
     """Return (nz * ny * nx, 3) in m^2 along i, j and k, or None if the deck has none. used: (nz, ny, nx)."""
     missing = [name for name in PERMEABILITIES if name not in arrays]

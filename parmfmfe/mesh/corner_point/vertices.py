@@ -3,7 +3,7 @@
 import numpy as np
 
 from parmfmfe.mesh.corner_point.columns import Columns
-from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, join, neighbours
+from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, join, neighbours, previous_layers
 
 
 def number_cells(columns: Columns) -> np.ndarray:
@@ -21,7 +21,7 @@ def number_vertices(columns: Columns, number: np.ndarray) -> np.ndarray:
     kept = number >= 0
     cell_count = np.count_nonzero(kept)
     # Each cell has its own last surface of four corners; its first is that of the cell before it, where they touch.
-    first = np.roll(number, 1, axis=0)[kept]
+    first = np.take_along_axis(number, previous_layers(kept), axis=0)[kept]
     loose = ~columns.linked[kept]
     first[loose] = cell_count + np.arange(np.count_nonzero(loose))
     count = 4 * (cell_count + np.count_nonzero(loose))
@@ -55,10 +55,16 @@ def unmatched_faces(columns: Columns, number: np.ndarray, cells: np.ndarray) -> 
             apart |= cells[near, near_corner] != cells[far, far_corner]
         found += [(near[apart], 2 * axis + 1), (far[apart], 2 * axis)]
         found += [(_facing_other_layers(columns, number, face), face) for face in (2 * axis, 2 * axis + 1)]
-    k, j, i = np.nonzero(columns.broken)
-    found += [(number[k, j, i], 4), (number[columns.before[k - 1, j, i], j, i], 5)]
+    upper, lower = parted_cells(columns, number).T
+    found += [(lower, 4), (upper, 5)]
     codes = np.sort(np.concatenate([6 * members + face for members, face in found]))
     return np.stack(np.divmod(codes, 6), axis=1)
+
+
+def parted_cells(columns: Columns, number: np.ndarray) -> np.ndarray:
+    """Return (pairs, 2): a cell, and the next in its column, between which flow passes though they share no face."""
+    k, j, i = np.nonzero(columns.parted)
+    return np.stack([number[columns.before[k - 1, j, i], j, i], number[k, j, i]], axis=1)
 
 
 def _facing_other_layers(columns: Columns, number: np.ndarray, face: int) -> np.ndarray:
