@@ -81,25 +81,16 @@ class Ingredients:
 
     def exact_entries(self) -> Entries:
         """Return the couplings' entries that go with S itself, in this rank's rows. Collective."""
-        problem, traces = self.problem, self.problem.traces
+        problem, numbering, traces = self.problem, self.problem.numbering, self.problem.traces
         if traces is None:
-            problem, numbering = self.problem, self.problem.numbering
-        if problem.traces is None:
             return self.entries
         others = [
             each.sparse_entries(numbering, numbering.own_numbers(name))
             for name, each in problem.couplings.items()
-            if each is not problem.traces
+            if each is not traces
         ]
-        exact = exact_entries(problem.traces, numbering, problem.layout, self.system.operator.inverses)
+        exact = exact_entries(traces, numbering, problem.layout, self.system.operator.inverses)
         return Entries.join([to_owners(problem.comm, numbering.starts, Entries.join(others)), exact])
-        others = [
-            c.sparse_entries(problem.numbering, problem.numbering.own_numbers(name))
-            for name, c in problem.couplings.items()
-            if c is not traces
-        ]
-        exact = exact_entries(traces, problem.numbering, problem.layout, self.system.operator.inverses)
-        return Entries.join([exact, to_owners(problem.comm, problem.numbering.starts, Entries.join(others))])
 
     def whole_matrix(self, rows: SparseRows, entries: Entries) -> SparseRows:
         """Complete S, or an approximation to it, with local columns. Return it scaled, with global columns."""
