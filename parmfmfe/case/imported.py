@@ -7,7 +7,8 @@ from parmfmfe.case.model import ModelFile
 from parmfmfe.case.section import Entry, Section
 
 # The suffix of each kind of model, and the package in `importers` that reads it.
-MODEL_SUFFIXES: dict[str, str] = {
+MODEL_SUFFIXES = {
+    ".data": "eclipse",
     ".nam": "modflow",
 }
 # The kinds of model that speak of heads and conductivities.
