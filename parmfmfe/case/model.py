@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,7 +13,6 @@ from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.units import Quantity
 
 if TYPE_CHECKING:
-    from parmfmfe.case.outlines import Outline
     from parmfmfe.case.simulation import Simulation
 
 Point = tuple[float, ...]
@@ -71,6 +71,22 @@ class Function:
 
 
 Field = Formula | FileValues | ArrayValues | MeshValues | Function
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """One or more polylines in plan, in metres."""
+
+    lines: tuple[tuple[tuple[float, float], ...], ...]
+    place: str
+
+    @property
+    def segments(self) -> Any:
+        """The straight pieces that have a length, as a (segments, 2 ends, 2) array."""
+        import numpy as np
+
+        pairs = [(start, end) for line in self.lines for start, end in pairwise(line) if start != end]
+        return np.array(pairs, float).reshape(-1, 2, 2)
 
 
 @dataclass(frozen=True, eq=False)

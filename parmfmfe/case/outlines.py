@@ -1,29 +1,13 @@
 """Read lines and polygons in plan: from a list of points, or from a GeoJSON file."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from parmfmfe.case.model import Outline
 from parmfmfe.case.section import Entry
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.geojson import Polyline, Shapes, closed, read_geojson
 from parmfmfe.formulas.units import LENGTH
-
-
-@dataclass(frozen=True, eq=False)
-class Outline:
-    """One or more polylines in plan, in metres."""
-
-    lines: tuple[Polyline, ...]
-    place: str
-
-    @property
-    def segments(self) -> Any:
-        """The straight pieces that have a length, as a (segments, 2 ends, 2) array."""
-        import numpy as np
-
-        pairs = [(start, end) for line in self.lines for start, end in pairwise(line) if start != end]
-        return np.array(pairs, float).reshape(-1, 2, 2)
 
 
 class Area:

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.model import Case, Exchange, ExchangeList
-from parmfmfe.case.outlines import Outline
+from parmfmfe.case.model import Case, Exchange, ExchangeList, Outline
 from parmfmfe.element.element import Element
 from parmfmfe.element.geometry import reference_coordinates
 from parmfmfe.element.quadrature import gauss, lattice

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parmfmfe.case.outlines import Outline
+from parmfmfe.case.model import Outline
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.geojson import REPROJECT

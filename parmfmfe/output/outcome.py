@@ -46,7 +46,7 @@ class Outcome:
 
 
 def layer_data(mesh: Mesh) -> dict[str, np.ndarray]:
-    """Return each owned cell's layer, from 1 at the top: by regions named layer1 and so on, or by a grid's k. Collective."""
+    """Return each owned cell's layer, from 1 at the top: by regions such as layer1, or by a grid's k. Collective."""
     origin, shape = mesh.cells.origin[: mesh.owned], mesh.catalogue.grid_shape
     named = np.zeros(mesh.owned, np.int64)
     for name, tags in mesh.catalogue.regions.items():

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,8 +29,10 @@ def _as_os_error() -> Iterator[None]:
     try:
         yield
     except MPI.Exception as error:
-        full = error.Get_error_class() in (MPI.ERR_NO_SPACE, MPI.ERR_QUOTA)
-        raise (OSError(errno.ENOSPC, "") if full else OSError(str(error))) from None
+        # MPICH gives the system's cause only in words, at the end of a stack of its own calls.
+        cause = str(error).splitlines()[-1]
+        full = error.Get_error_class() in (MPI.ERR_NO_SPACE, MPI.ERR_QUOTA) or os.strerror(errno.EFBIG) in cause
+        raise (OSError(errno.ENOSPC, "") if full else OSError(cause)) from None
 
 
 def write_at(handle: Any, position: int, data: Any) -> None:

@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from contourpy import contour_generator
@@ -44,8 +45,8 @@ def _outline(lattice: list[np.ndarray], share: np.ndarray, smoothing: np.ndarray
     known = np.isfinite(share)
     total, weight = (gaussian_filter(image, smoothing[::-1]) for image in (np.nan_to_num(share), 1.0 * known))
     smooth = np.divide(total, weight, out=np.zeros_like(total), where=known)
-    points, offsets = contour_generator(*lattice, smooth, fill_type="OuterOffset").filled(0.5, 2)
-    return [np.split(rings, starts[1:-1]) for rings, starts in zip(points, offsets, strict=True)]
+    filled: Any = contour_generator(lattice[0], lattice[1], smooth, fill_type="OuterOffset").filled(0.5, 2)
+    return [np.split(rings, starts[1:-1]) for rings, starts in zip(*filled, strict=True)]
 
 
 def _rings(fields: Fields, run: Run, paths: Paths) -> dict[str, list[list[np.ndarray]]]:

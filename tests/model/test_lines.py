@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 import parmfmfe
 from parmfmfe.case.load import load_case
-from parmfmfe.case.outlines import Area, Outline
+from parmfmfe.case.model import Outline
+from parmfmfe.case.outlines import Area
 from parmfmfe.model.lines import reaches_in, separates
 from parmfmfe.progress import Progress
 from parmfmfe.studies.preparation import build_grid
