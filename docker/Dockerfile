@@ -25,11 +25,9 @@ RUN python3 -m venv --system-site-packages /opt/parmfmfe/venv \
 
 ENV PATH=/opt/parmfmfe/venv/bin:$PATH
 
-# numba may recognise a cached kernel by its source file's time, of which an image keeps only whole seconds.
 COPY . /opt/parmfmfe/source/
 RUN pip install --no-cache-dir --no-deps --no-build-isolation /opt/parmfmfe/source \
-    && find /opt/parmfmfe/venv/lib/python3.11/site-packages/parmfmfe -name '*.py' -exec touch -d "@$(date +%s)" {} + \
-    && python -m compileall -q -f /opt/parmfmfe/venv/lib/python3.11/site-packages/parmfmfe \
+    && python -m compileall -q -f --invalidation-mode unchecked-hash /opt/parmfmfe/venv/lib/python3.11/site-packages/parmfmfe \
     && mkdir /opt/parmfmfe/kernels \
     && /opt/parmfmfe/source/docker/entrypoint doctor --compile \
     && chmod -R a+rwX /opt/parmfmfe/kernels \

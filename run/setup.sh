@@ -16,12 +16,17 @@ set_up() {
     local level=$1 fingerprint
     export PATH=$venv/bin:$PATH
     fingerprint="$root $(cat "$root/pyproject.toml" "$root/run/setup.sh" | cksum)"
-    is_ready "$level" && return
-    # Standard input and output belong to the solver, and the lock ends with this subshell.
-    (
-        take_lock
-        is_ready "$level" || build "$level"
-    ) </dev/null >&2
+    if ! is_ready "$level"; then
+        # Standard input and output belong to the solver, and the lock ends with this subshell.
+        (
+            take_lock
+            is_ready "$level" || build "$level"
+        ) </dev/null >&2
+    fi
+    # An install has bytecode. Without it, where Python writes none itself, each rank would compile every module.
+    if [[ -n ${PYTHONDONTWRITEBYTECODE:-} && -w $root/parmfmfe ]]; then
+        "$python" -S -m compileall -qq "$root/parmfmfe" </dev/null >&2 || true
+    fi
 }
 
 is_ready() {

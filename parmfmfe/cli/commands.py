@@ -97,7 +97,7 @@ def _compile(comm: Communicator, terminal: Terminal) -> None:
 
     for dimension in (2, 3):
         for order in COMPILED_ORDERS:
-            load_code(comm, dimension, order, terminal)
+            load_code(comm, dimension, order, terminal, compile_all=True)
     load_kernels(comm, transport_kernels(), lambda: terminal.show("compiling for transport"))
 
 

@@ -108,12 +108,11 @@ def _examine_ranks(findings: Findings) -> bool:
 
 
 def _examine_cache(findings: Findings) -> None:
-    import numba
+    from parmfmfe.kernels.store import temporary_folder, writable_folder
 
-    try:
-        # numba chooses the folder by the place of a function's source, so any function beside the kernels will tell.
-        findings.numba_cache = numba.njit(cache=True)(import_module("parmfmfe.kernels.cache").kernel).stats.cache_path
-    except RuntimeError:
+    if (folder := writable_folder()) and folder != temporary_folder():
+        findings.numba_cache = str(folder)
+    else:
         findings.notes.append("Kernels are kept only in a temporary folder. Set NUMBA_CACHE_DIR to a lasting one.")
 
 

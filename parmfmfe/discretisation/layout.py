@@ -20,7 +20,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from parmfmfe.discretisation.stages import ADDRESSES_AHEAD
 from parmfmfe.element.element import Element
 from parmfmfe.kernels.cache import kernel
 from parmfmfe.kernels.simd import LANES
@@ -28,6 +27,9 @@ from parmfmfe.mesh.topology import Topology, number_nodes
 
 # The velocity DOFs in a tile: few enough that the tile's scratch and blocks fit in a second-level cache.
 TILE_DOFS = 12_000
+# How far ahead of a block product its entries are fetched, in doubles, and the DOFs of later blocks, in addresses.
+ENTRIES_AHEAD = 512
+ADDRESSES_AHEAD = 48
 
 # The columns of `Layout.packs`: the rows of a block; how many of them are shared DOFs, which come first; the pack's
 # start in the packed lower triangles, and in `addresses`; and whether its lanes are contiguous, and need no gather.

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from parmfmfe.discretisation.layout import Layout
-from parmfmfe.discretisation.stages import HALF
 from parmfmfe.discretisation.sweep import BatchLoads, OperatorData, sweep_kernel
 from parmfmfe.element.element import CellVectors
+from parmfmfe.kernels.machine_code import register_width
 from parmfmfe.kernels.simd import LANES, aligned_zeros
 from parmfmfe.parallel.halo import Halo
 
@@ -29,7 +29,7 @@ class PressureOperator:
         self._sweep = sweep_kernel(element.dimension, element.order)
         # In the scratch array a face's DOFs hold the outward flow, so D negates those of the near face.
         factors = np.stack([element.mass, element.derivative * np.r_[-1.0, np.ones(element.order)]])
-        factors = factors.swapaxes(1, 2)[np.eye(element.dimension, dtype=int)].repeat(HALF)
+        factors = factors.swapaxes(1, 2)[np.eye(element.dimension, dtype=int)].repeat(register_width())
         aligned_factors = aligned_zeros(len(factors))
         aligned_factors[:] = factors
         rows = np.where(layout.batch_cells < layout.owned, layout.batch_cells, layout.batch_cells - layout.owned)

@@ -1,36 +1,37 @@
 """LLVM code for the three stages of the matrix-free operator: B^T, the inverse of a node block, and B.
 
 They are unrolled so that their values stay in registers, and so their sizes must be compile-time constants. Each takes
-half of the SIMD lanes at a time, since whole vectors would overflow the sixteen registers of AVX2. Positions count
-doubles, as in `kernels.simd`.
+one register's width of the SIMD lanes at a time: all of them with AVX-512, and else part, since whole vectors would
+overflow the sixteen registers of AVX2. Positions count doubles, as in `kernels.simd`.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from parmfmfe.kernels.simd import FUSABLE, LANES, address_of, emit_prefetch, intrinsic
+from parmfmfe.discretisation.layout import ADDRESSES_AHEAD, ENTRIES_AHEAD
+from parmfmfe.kernels.intrinsics import FUSABLE, address_of, emit_prefetch, intrinsic
+from parmfmfe.kernels.machine_code import register_width
+from parmfmfe.kernels.simd import LANES
 
-HALF = LANES // 2
-# How far ahead of a block product its entries are fetched, in floats, and the values of later blocks, in addresses.
-ENTRIES_AHEAD = 512
-ADDRESSES_AHEAD = 48
+WIDTH = register_width()
+PASSES = LANES // WIDTH
 _INDEX = ir.IntType(64)
-_VECTOR = ir.VectorType(ir.DoubleType(), HALF)
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """Emits loads and stores of vectors of HALF lanes, which lie `stride` doubles apart from `start` on."""
+    """Emits loads and stores of vectors of `width` lanes, which lie `stride` doubles apart from `start` on."""
 
     builder: Any
     start: Any
     stride: int = LANES
+    width: int = WIDTH
 
     def address(self, row: Any) -> Any:
         row = _INDEX(row) if isinstance(row, int) else row
@@ -39,21 +40,24 @@ class _Rows:
     def after(self, count: Any, length: int = 1) -> "_Rows":
         """Return the rows that follow `count` groups of `length`."""
         start = _Rows(self.builder, self.start, self.stride * length).address(count)
-        return _Rows(self.builder, start, self.stride)
+        return replace(self, start=start)
 
     def moved(self, floats: Any) -> "_Rows":
-        return _Rows(self.builder, self.builder.gep(self.start, [floats]), self.stride)
+        return replace(self, start=self.builder.gep(self.start, [floats]))
+
+    def _vector(self, row: int) -> Any:
+        return self.builder.bitcast(self.address(row), ir.VectorType(ir.DoubleType(), self.width).as_pointer())
 
     def __getitem__(self, row: int) -> Any:
-        return self.builder.load(self.builder.bitcast(self.address(row), _VECTOR.as_pointer()), align=8)
+        return self.builder.load(self._vector(row), align=8)
 
     def __setitem__(self, row: int, value: Any) -> None:
-        self.builder.store(value, self.builder.bitcast(self.address(row), _VECTOR.as_pointer()), align=8)
+        self.builder.store(value, self._vector(row), align=8)
 
 
 @contextmanager
-def _each_half(builder: Any) -> Iterator[Any]:
-    with cgutils.for_range_slice(builder, _INDEX(0), _INDEX(LANES), _INDEX(HALF)) as (first_lane, _):
+def _each_pass(builder: Any) -> Iterator[Any]:
+    with cgutils.for_range_slice(builder, _INDEX(0), _INDEX(LANES), _INDEX(WIDTH)) as (first_lane, _):
         yield first_lane
 
 
@@ -110,7 +114,7 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     """Transpose a 4 x 4 matrix that is held as four vectors."""
 
     def pick(left: Any, right: Any, *which: int) -> Any:
-        return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), HALF)(which))
+        return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), 4)(which))
 
     a, b, c, d = vectors
     pairs = [(pick(a, b, i, i + 4, i + 2, i + 6), pick(c, d, i, i + 4, i + 2, i + 6)) for i in (0, 1)]
@@ -123,14 +127,14 @@ def _cell_copy(inward: bool) -> Any:
     @intrinsic
     def copy(typing: Any, work: Any, at: Any, array: Any, base: Any, starts: Any, position: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            points = _Rows(builder, address_of(context, builder, work, *arguments[:2]))
-            values = _Rows(builder, address_of(context, builder, array, *arguments[2:4]))
+            points = _Rows(builder, address_of(context, builder, work, *arguments[:2]), width=4)
+            values = _Rows(builder, address_of(context, builder, array, *arguments[2:4]), width=4)
             offsets = address_of(context, builder, starts, *arguments[4:])
             # Lanes go backwards, so that a batch's first lane overwrites the unused ones that repeat it.
-            for first in (HALF, 0):
-                half = points.moved(_INDEX(first))
-                cells = [values.moved(_offset(builder, offsets, first + lane)) for lane in range(HALF)]
-                rows = [(half, i) for i in range(HALF)], [(cell, 0) for cell in cells]
+            for first in (4, 0):
+                part = points.moved(_INDEX(first))
+                cells = [values.moved(_offset(builder, offsets, first + lane)) for lane in range(4)]
+                rows = [(part, i) for i in range(4)], [(cell, 0) for cell in cells]
                 targets, sources = rows if inward else rows[::-1]
                 vectors = _transposed(builder, [source[row] for source, row in sources])
                 for (target, row), vector in zip(targets[::-1], vectors[::-1], strict=True):
@@ -165,7 +169,7 @@ def _cell_stage(transposed: bool) -> Any:
         if not isinstance(dimension, types.IntegerLiteral) or not isinstance(order, types.IntegerLiteral):
             return None
         d, k = dimension.literal_value, order.literal_value
-        # The cache lines that each half of a layer prefetches: in all, about a third of the batch's blocks.
+        # The cache lines that half of the lanes of a layer prefetch: in all, about a third of the batch's blocks.
         lines = (k + 1) ** (d - 1) // 2
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -173,14 +177,14 @@ def _cell_stage(transposed: bool) -> Any:
             points, dofs = (
                 _Rows(builder, address_of(context, builder, work, arguments[0], at)) for at in arguments[1:3]
             )
-            table = _Rows(builder, address_of(context, builder, factors, arguments[3], _INDEX(0)), HALF)
+            table = _Rows(builder, address_of(context, builder, factors, arguments[3], _INDEX(0)), WIDTH)
             with cgutils.for_range(builder, _INDEX(d)) as component, cgutils.for_range(builder, _INDEX(k + 1)) as layer:
                 *inner, outer = (table.after(component.index, d * k * (k + 1)).after(a * k * (k + 1)) for a in range(d))
                 outer = outer.after(layer.index, k)
                 nodes = dofs.after(component.index, (k + 1) ** d).after(layer.index, (k + 1) ** (d - 1))
                 coming = later.after(component.index, 2 * lines * (k + 1)).after(layer.index, 2 * lines)
-                with _each_half(builder) as lane:
-                    for line in range(lines):
+                with _each_pass(builder) as lane:
+                    for line in range(2 * lines // PASSES):
                         emit_prefetch(builder, coming.moved(builder.mul(lane, _INDEX(2 * lines))).address(line))
                     if transposed:
                         _to_nodes(inner, k, _combine(outer, points.moved(lane), k, k ** (d - 1)), nodes.moved(lane))
@@ -195,7 +199,7 @@ def _cell_stage(transposed: bool) -> Any:
 
 # Both take (work, cells, buffer, factors, dimension, order, entries, prefetched), and work by sum factorisation.
 # The batch's pressures are at `cells` in `work`, and its velocity DOFs at `buffer`.
-# factors: the 1D matrices, (component, axis, node, point, HALF), flat.
+# factors: the 1D matrices, (component, axis, node, point, WIDTH), flat.
 # To keep the memory busy meanwhile, they prefetch the blocks from entries[prefetched] on, and return how far they got.
 set_gradient = _cell_stage(transposed=True)  # dofs = B^T pressures
 add_divergence = _cell_stage(transposed=False)  # pressures += B dofs
@@ -225,17 +229,17 @@ def multiply_pack(
 
         for row in range(count + shared_count):
             emit_prefetch(builder, dof(scratch, later, ADDRESSES_AHEAD + row).start)
-        with _each_half(builder) as lane:
-            half, coming = matrix.moved(lane), matrix.moved(builder.mul(lane, _INDEX(len(triangle) + 1 & ~1)))
+        with _each_pass(builder) as lane:
+            part, coming = matrix.moved(lane), matrix.moved(builder.mul(lane, _INDEX(len(triangle) + 1 & ~1)))
             dofs = [dof(scratch.moved(lane), now, row) for row in range(count + shared_count)]
             values = [
                 builder.fsub(dofs[i][0], dofs[count + i][0]) if i < shared_count else dofs[i][0] for i in range(count)
             ]
             totals = [None] * count
             for at, (i, j) in enumerate(triangle):
-                if at % 2 == 0:  # Each half prefetches half of the cache lines.
-                    emit_prefetch(builder, coming.address(at // 2 + ENTRIES_AHEAD // LANES))
-                entry = half[at]
+                if at % PASSES == 0:  # Each pass prefetches its share of the cache lines.
+                    emit_prefetch(builder, coming.address(at // PASSES + ENTRIES_AHEAD // LANES))
+                entry = part[at]
                 for row, column in dict.fromkeys([(i, j), (j, i)]):
                     totals[row] = _add_product(builder, totals[row], entry, values[column])
             dofs = [dof(scratch.moved(lane), now, row) for row in range(count + shared_count)]

@@ -5,8 +5,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from parmfmfe.discretisation import layout, stages
+from parmfmfe.discretisation import layout
 from parmfmfe.discretisation.layout import (
+    ENTRIES_AHEAD,
     FIRST_ADDRESS,
     FIRST_BATCH,
     FIRST_ENTRY,
@@ -16,16 +17,15 @@ from parmfmfe.discretisation.layout import (
     SHARED,
     SIZE,
 )
-from parmfmfe.discretisation.stages import (
-    ENTRIES_AHEAD,
-    add_divergence,
-    gather_four,
-    multiply_pack,
-    scatter_four,
-    set_gradient,
-)
 from parmfmfe.kernels.cache import Kernel, kernel
-from parmfmfe.kernels.simd import LANES, gather, load, prefetch, scatter, store, zeros
+from parmfmfe.kernels.simd import LANES, Intrinsic, gather, load, prefetch, scatter, store, zeros
+
+_STAGES = "parmfmfe.discretisation.stages"
+gather_four = Intrinsic("gather_four", _STAGES)
+scatter_four = Intrinsic("scatter_four", _STAGES)
+set_gradient = Intrinsic("set_gradient", _STAGES)
+add_divergence = Intrinsic("add_divergence", _STAGES)
+multiply_pack = Intrinsic("multiply_pack", _STAGES)
 
 # How far ahead the cells' pressures and results are fetched, which lie scattered.
 _BATCHES_AHEAD = 2
@@ -78,7 +78,7 @@ def sweep_kernel(dimension: int, order: int) -> Kernel:
 
     signature = "void(OperatorData, i8[:, ::1], Array(f8, 1, 'C', readonly=True), BatchLoads, f8[::1], f8[::1])"
 
-    @kernel(signature, f"_{dimension}d_order{order}", sources=(layout, stages))
+    @kernel(signature, f"_{dimension}d_order{order}", sources=(layout, _STAGES))
     def sweep(
         data: OperatorData,
         tiles: np.ndarray,

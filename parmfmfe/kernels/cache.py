@@ -1,29 +1,31 @@
-"""Compiling numba kernels once for all ranks, and finding them again in the cache."""
+"""Kernels: functions that numba compiles once for all ranks, and whose machine code is then found in a cache.
 
-import os
+A run that finds all of its kernels never imports numba.
+"""
+
 import platform
-import re
-import tempfile
+import sys
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
-from llvmlite import binding
-from numba.core import event
-from numba.extending import register_jitable
+import llvmlite
 
-from parmfmfe.kernels import simd
+from parmfmfe.kernels import machine_code, store
 from parmfmfe.parallel.communicator import Communicator
 
-_PUBLIC_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
-# These leave out reference counting, and a wrapper that is never called. Numba does not document them.
-_PRIVATE_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": False}
+_COMMON_SOURCES = [Path(__file__).with_name(f"{name}.py") for name in ("simd", "intrinsics", "compiler", "entry")]
+# The entry of a kernel whose object code could not be had, and which numba's own cache holds.
+_LEFT_TO_NUMBA = b"numba"
+Function = TypeVar("Function", bound=Callable[..., Any])
+Source = ModuleType | str
+_unregistered: list[Callable[..., Any]] = []
 
 
 class Kernel:
@@ -31,144 +33,89 @@ class Kernel:
 
     signature: in numba's notation. It may also name a `NamedTuple` of the function's module, which groups arguments.
         The fields of that are annotated as in `Annotated[np.ndarray, "f8[::1]"]`.
-    variant: tells apart the closures of one function. Each needs a cache file of its own, since numba takes no lock,
-        and two jobs that add to one file at once can leave each other's code behind. So does each kind of processor.
-    sources: other modules whose functions or constants are compiled in. Numba watches only the kernel's own file.
+    variant: tells apart the closures of one function. Each has a cache file of its own, for each kind of processor.
+    sources: other modules, or their names, whose functions or constants are compiled in.
     """
 
     def __init__(
-        self, function: Callable[..., Any], signature: str, variant: str = "", sources: Sequence[ModuleType] = ()
+        self, function: Callable[..., Any], signature: str, variant: str = "", sources: Sequence[Source] = ()
     ) -> None:
         self.function, self.signature = function, signature
-        self._name, self._sources = function.__name__ + variant, (simd, *sources)
-        self.compiled: Any = None
+        self._name, self._sources = function.__name__ + variant, sources
+        self._call: Callable[[tuple[Any, ...]], Any] | None = None
+        self.announce: Callable[[], None] = lambda: None
+
+    def _key(self) -> tuple[str, int]:
+        """Return the name of the kernel's cache file, and the version of all that its code depends on."""
+        own = Path(self.function.__code__.co_filename)
+        files = [own, *_COMMON_SOURCES, *map(_source_file, self._sources)]
+        enclosed = [cell.cell_contents for cell in self.function.__closure__ or ()]
+        constants = [each for each in enclosed if isinstance(each, int | float | str | tuple)]
+        tools = machine_code.numba_version(), llvmlite.__version__, sys.implementation.cache_tag
+        setting = zlib.crc32(repr([self.function.__module__, constants, machine_code.target(), tools]).encode())
+        version = zlib.crc32(repr([self.signature, *map(_checksum, files)]).encode())
+        return f"{own.stem}.{self._name}-{setting:08x}.nbo", version
+
+    def is_compiled(self) -> bool:
+        return self._call is not None or store.read_entry(*self._key()) is not None
 
     def load(self) -> None:
-        """Read the machine code from the cache, or compile it."""
-        if self.compiled is not None:
+        """Read the machine code from the cache, or `announce` that it must be compiled and do so."""
+        if self._call is not None:
             return
-        version = zlib.crc32(repr([_processor(), *map(_checksum, self._sources)]).encode())
-        self.function.__qualname__ = f"{self._name}_{version:x}"
-        with _jit_enabled():
-            try:
-                self.compiled = self._compile(private=True)
-            except Exception:  # A fault of the kernel's own is raised again by the public route.
-                self.compiled = self._compile(private=False)
-
-    def _compile(self, private: bool) -> Any:
-        dispatcher: Any = numba.njit(**_PUBLIC_OPTIONS, **(_PRIVATE_OPTIONS if private else {}))(self.function)
-        _enable_cache(dispatcher)
-        if private:
-            _skip_registries(dispatcher)
-        signature = _parse(self.signature, self.function.__globals__)
-        try:
-            dispatcher.compile(signature)
-        except Exception:
-            # With a full disk the kernel is compiled, though not saved. Otherwise the cache may be damaged.
-            if not dispatcher.signatures:
-                with suppress(OSError):
-                    dispatcher.recompile()  # This empties the kernel's cache.
-                with suppress(OSError):
-                    dispatcher.compile(signature)
-        dispatcher.disable_compile()
-        return dispatcher
+        name, version = self._key()
+        saved = store.read_entry(name, version)
+        code = saved or _LEFT_TO_NUMBA
+        if not saved:
+            self.announce()
+            with suppress(Exception):  # A fault of the kernel's own is raised again by the public route.
+                code = _compiler().object_code(self.function, self.signature)
+        if code != _LEFT_TO_NUMBA:
+            with suppress(Exception):
+                self._call = machine_code.load_objects(code)
+        if self._call is None:
+            # Numba takes no lock, and watches only the kernel's own file. So each version has a name of its own.
+            self.function.__qualname__ = f"{self._name}_{zlib.crc32(name.encode(), version):x}"
+            dispatcher = _compiler().public_dispatcher(self.function, self.signature)
+            self._call = lambda arguments: dispatcher(*arguments)
+        if not saved:
+            store.write_entry(name, version, code)
 
     def __call__(self, *arguments: Any) -> Any:
-        self.load()
-        return self.compiled(*arguments)
+        if self._call is None:
+            self.load()
+        assert self._call is not None
+        return self._call(arguments)
 
 
-def kernel(
-    signature: str, variant: str = "", sources: Sequence[ModuleType] = ()
-) -> Callable[[Callable[..., Any]], Kernel]:
+def kernel(signature: str, variant: str = "", sources: Sequence[Source] = ()) -> Callable[[Callable[..., Any]], Kernel]:
     """Return a decorator that makes a function a `Kernel`."""
     return lambda function: Kernel(function, signature, variant, sources)
 
 
-# Decorates a helper that kernels call, and whose sums may be reordered. Python can still call it.
-inlined = register_jitable(**_PUBLIC_OPTIONS, fastmath={"contract", "reassoc"}, forceinline=True)
+def inlined(function: Function) -> Function:
+    """Mark a helper that kernels call, and whose sums may be reordered. Python can still call it."""
+    _unregistered.append(function)
+    return function
 
 
-def _parse(text: str, scope: dict[str, Any]) -> Any:
-    """Turn a signature or a type into numba's objects. `scope` holds the named tuples that it may name."""
-    groups = {}
-    for name in re.findall(r"\w+", text):
-        group: Any = scope.get(name)
-        if hasattr(group, "_fields"):
-            members = [_parse(group.__annotations__[field].__metadata__[0], {}) for field in group._fields]
-            groups[name] = numba.types.BaseTuple.from_types(members, group)
-    return eval(text, vars(numba.types) | groups)
+def _compiler() -> Any:
+    from parmfmfe.kernels import compiler
+
+    while _unregistered:
+        compiler.register_inlined(_unregistered.pop())
+    return compiler
+
+
+def _source_file(source: Source) -> Path:
+    found = find_spec(source) if isinstance(source, str) else source.__spec__
+    assert found is not None
+    return Path(str(found.origin))
 
 
 @cache
-def _checksum(module: ModuleType) -> int:
-    return zlib.crc32(Path(str(module.__file__)).read_bytes())
-
-
-@cache
-def _processor() -> tuple[str | None, ...]:
-    """Describe the processor that numba compiles for."""
-    chosen = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES"), os.environ.get("NUMBA_ENABLE_AVX")
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return binding.get_process_triple(), binding.get_host_cpu_name(), features, *chosen
-
-
-@contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """Compile even under NUMBA_DISABLE_JIT, as the `simd` instructions have no Python form. Other code still obeys."""
-    config: Any = numba.config
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
-    try:
-        yield
-    finally:
-        config.DISABLE_JIT = disabled
-
-
-def _enable_cache(dispatcher: Any) -> None:
-    """Cache where numba chooses, or in a private temporary folder if the install and the home are read-only."""
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:
-        with suppress(OSError, RuntimeError):
-            folder = Path(tempfile.gettempdir()) / f"parmfmfe-kernels-{os.getuid()}"
-            folder.mkdir(mode=0o700, exist_ok=True)
-            if folder.lstat().st_uid == os.getuid():  # The cache holds code, so it must be nobody else's.
-                numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-                dispatcher.enable_caching()
-
-
-def _skip_registries(dispatcher: Any) -> None:
-    """Before it reads a cached kernel, numba imports all that it could compile, SciPy's LAPACK too.
-
-    That takes as long as importing every library of ours, and a kernel that does not allocate needs none of it.
-    """
-    dispatcher._cache.load_overload = dispatcher._cache._load_overload
-
-
-class _NotCachedError(BaseException):
-    """Stops numba as it starts to compile. It is no `Exception`, so that nothing takes it for a fault."""
-
-
-class _RefuseToCompile(event.Listener):
-    def on_start(self, _: Any) -> None:
-        raise _NotCachedError
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-def _load_cached(kernels: Sequence[Kernel]) -> bool:
-    """Load the kernels without compiling any, and tell whether that was possible."""
-    try:
-        with event.install_listener("numba:compile", _RefuseToCompile()):
-            for each in kernels:
-                each.load()
-    except _NotCachedError:
-        return False
-    return True
+def _checksum(file: Path) -> int:
+    return zlib.crc32(file.read_bytes())
 
 
 def _sleep_until_all_arrive(comm: Communicator) -> None:
@@ -180,19 +127,29 @@ def _sleep_until_all_arrive(comm: Communicator) -> None:
 
 
 def load_kernels(comm: Communicator, kernels: Sequence[Kernel], announce: Callable[[], None]) -> None:
-    """Make the kernels ready on every rank, calling `announce` if any must be compiled. Collective.
+    """Compile those kernels that some rank lacks in its cache, and call `announce` if there are any. Collective.
 
     One rank compiles. Then one on each node that does not see its cache, and last any rank that has no cache.
     """
     for turn in range(3):
-        missing = not _load_cached(kernels)
-        if not comm.any(missing):
+        missing = [each for each in kernels if not each.is_compiled()]
+        if not comm.any(bool(missing)):
             return
         if turn == 0:
             announce()
         group = ("all", platform.node(), comm.rank)[turn]
         groups = comm.allgather(group if missing else None)
         if missing and groups.index(group) == comm.rank:
-            for each in kernels:
+            for each in missing:
                 each.load()
         _sleep_until_all_arrive(comm)
+
+
+def expect_kernels(comm: Communicator, kernels: Sequence[Kernel], announce: Callable[[], None]) -> None:
+    """Prepare for kernels that a run may need. A lone rank compiles each only if it is called. Collective."""
+    if comm.size > 1:
+        load_kernels(comm, kernels, announce)
+    else:
+        once = cache(announce)
+        for each in kernels:
+            each.announce = once

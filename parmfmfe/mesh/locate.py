@@ -8,8 +8,7 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import positions, reference_coordinates
-from parmfmfe.kernels.cache import load_kernels
-from parmfmfe.mesh.candidates import candidate_pairs, search_kernel
+from parmfmfe.mesh.candidates import candidate_pairs
 from parmfmfe.mesh.distributed import Mesh
 
 # A point typed to four digits of the mesh's extent may miss the boundary by this share of it, along each axis.
@@ -85,7 +84,6 @@ def _candidates(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[np.ndarray, ..
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not len(finite):
         return
-    load_kernels(mesh.comm, [search_kernel], lambda: None)
     for all_cells, found in candidate_pairs(points[finite], corners, lower, upper, slack):
         for chunk in chunks(len(found), 1):
             cells, rows = all_cells[chunk], finite[found[chunk]]

@@ -15,6 +15,10 @@ def library_versions() -> dict[str, str]:
     for name in LIBRARIES:
         if version := getattr(sys.modules.get(name), "__version__", None):
             versions[name] = version
+    if kernels := sys.modules.get(
+        "parmfmfe.kernels.machine_code"
+    ):  # Numba made the kernels, perhaps in an earlier run.
+        versions["numba"] = kernels.numba_version()
     if "h5py" in versions:
         versions["hdf5"] = sys.modules["h5py"].version.hdf5_version
     if "mpi4py.MPI" in sys.modules:

@@ -6,7 +6,7 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.element.quadrature import Rule
-from parmfmfe.kernels.cache import kernel, load_kernels
+from parmfmfe.kernels.cache import kernel
 from parmfmfe.mesh import measures
 from parmfmfe.mesh.measures import cell_edges, cross, dot, tangent
 from parmfmfe.results.solution import Solution
@@ -76,7 +76,6 @@ def error_norms(solution: Solution) -> dict[str, float]:
     # For each name, the squared norms of the error and of the exact field. Then the volume.
     sums = np.zeros((len(NAMES) + 1, 2))
 
-    load_kernels(problem.comm, [error_kernel], lambda: None)
     with problem.comm.together():
         for chunk in chunks(problem.mesh.owned, len(rule.weights)):
             wanted = rock.fields.sample_pieces(exact.solution, chunk, rule.points, flow.time)

@@ -5,13 +5,16 @@ import importlib
 from parmfmfe.case.model import Case
 from parmfmfe.discretisation.grid import Grid, kernels_for, make_grid
 from parmfmfe.discretisation.problem import Problem, bind_problem
-from parmfmfe.kernels.cache import load_kernels
+from parmfmfe.kernels.cache import expect_kernels, load_kernels
+from parmfmfe.kernels.trigonometry import sine_kernel
+from parmfmfe.mesh.candidates import search_kernel
 from parmfmfe.model.dead_cells import without_dead_cells
 from parmfmfe.model.rock import Rock
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.results.continuous import facing_kernel
+from parmfmfe.results.errors import error_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
 from parmfmfe.solvers.preconditioners.choice import preconditioner_kernels
@@ -20,7 +23,7 @@ from parmfmfe.studies.meshing import build_mesh
 OPEN_GRAVEL = 1e-5  # m^2, above the permeability of any rock
 
 
-def load_code(comm: Communicator, dimension: int, order: int, progress: Progress) -> None:
+def load_code(comm: Communicator, dimension: int, order: int, progress: Progress, compile_all: bool = False) -> None:
     """Make the kernels and the backend ready, at the cost of the phase "start". Collective."""
     progress.phase("start")
     if backend() == "embedded":
@@ -31,9 +34,12 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
         *preconditioner_kernels(dimension),
         fit_kernel(dimension, order),
         point_kernel(dimension),
+        error_kernel,
+        search_kernel,
+        sine_kernel,
         facing_kernel,
     ]
-    load_kernels(comm, kernels, lambda: progress.show(message))
+    (load_kernels if compile_all else expect_kernels)(comm, kernels, lambda: progress.show(message))
 
 
 def build_grid(comm: Communicator, case: Case, progress: Progress) -> Grid:
