@@ -78,6 +78,20 @@ def overlap_areas(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where(areas > _SLIVER * np.minimum(chart_areas(first), chart_areas(second)) + round_off, areas, 0.0)
 
 
+def spans_within(charts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shares of its length between which each segment, (faces, 2, d-1), is in a face. They may be equal."""
+    if charts.shape[-1] == 1:
+        inside = np.stack([ends - charts.min(axis=1)[:, None], charts.max(axis=1)[:, None] - ends], axis=1)[..., 0]
+    else:
+        starts = charts[:, _AROUND, None]
+        inside = _cross(np.roll(starts, -1, axis=1) - starts, ends[:, None] - starts)
+        inside *= np.sign(_signed_areas(charts))[:, None, None]
+    first, last = inside[..., 0], inside[..., 1]
+    crossing = np.divide(first, first - last, out=np.ones(first.shape), where=first != last)
+    low = np.where(first < 0, np.where(last < 0, 1.0, crossing), 0.0).max(axis=1)
+    return low, np.maximum(np.where(last < 0, crossing, 1.0).min(axis=1), low)
+
+
 def _bilinear_terms(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the coefficients of s, of t and of s t, each (faces, 1, components)."""
     along = corners[:, 1:2] - corners[:, :1]

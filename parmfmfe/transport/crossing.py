@@ -20,6 +20,8 @@ from parmfmfe.kernels.cache import inlined
 NUMBER, CELL, STATUS, DETAIL, POINTS, HOPS, CROSSINGS, MARK, RETURNS = range(9)
 COLUMNS = 9
 MOVING, BOUNDARY, WELL, STAGNANT, SINK, MAX_TIME, EDDY, NO_PORES = range(8)
+# Beyond an overlapping face, which is then its DETAIL, and about to go on.
+ENTERING = 8
 
 # The error of one step, as a share of the cell.
 TOLERANCE = 1e-9

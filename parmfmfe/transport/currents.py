@@ -10,6 +10,7 @@ from parmfmfe.element.element import Element
 from parmfmfe.element.polynomials import kronecker, lagrange_line
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.results.solution import Solution
+from parmfmfe.transport.junctions import OverlapFlows
 
 # Each cell's equations are a dense matrix, so higher orders than this are projected on it.
 HIGHEST_ORDER = 4
@@ -37,7 +38,7 @@ class Currents:
 
     outflow: (owned, 2d, face points). interior: (owned, d, points), the reference velocity.
     supplies: the source, the storage, and then each well.
-    total: the flow through the domain.
+    total: the flow through the domain. overlaps: the flows across faces that do not match, if there are any.
     """
 
     order: int
@@ -45,10 +46,12 @@ class Currents:
     interior: np.ndarray
     supplies: list[Supply]
     total: float
+    overlaps: OverlapFlows | None
 
     def reversed(self) -> "Currents":
         supplies = [Supply(each.opposite, each.name, each.cells, -each.rates) for each in self.supplies]
-        return replace(self, outflow=-self.outflow, interior=-self.interior, supplies=supplies)
+        overlaps = self.overlaps and self.overlaps.reversed()
+        return replace(self, outflow=-self.outflow, interior=-self.interior, supplies=supplies, overlaps=overlaps)
 
     def exchanged(self, supplies: list[Supply], sign: int) -> np.ndarray:
         """Return what some supplies give (sign 1) or take (sign -1): (owned, points), never negative."""
@@ -114,4 +117,7 @@ def find_currents(solution: Solution) -> Currents:
         for number, name in enumerate(inflows.names):
             entries = inflows.item == number
             supplies.append(Supply(name, name, inflows.cell[entries], inflows.rates[entries] @ lowering))
-    return Currents(order, outflow, interior.reshape(-1, element.dimension, len(in_cell)), supplies, flow.total)
+    overlaps = OverlapFlows(problem.traces, flow.coupled["traces"]) if problem.traces else None
+    return Currents(
+        order, outflow, interior.reshape(-1, element.dimension, len(in_cell)), supplies, flow.total, overlaps
+    )

@@ -35,10 +35,10 @@ def _extension(element: Element, face: int) -> np.ndarray:
     return across - across @ divergence @ np.linalg.pinv(along @ divergence, 1e-10) @ along
 
 
-def limited_velocity(element: Element, dofs: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+def limited_velocity(element: Element, dofs: np.ndarray, is_forced: np.ndarray) -> np.ndarray:
     """Return the limited Raviart-Thomas interpolant at the nodes. Two cells agree on the face that they share.
 
-    dofs: (cells, d, nodes). is_free: (cells, 2d), the faces that may be limited.
+    dofs: (cells, d, nodes). is_forced: (cells, 2d), the faces known to be unresolved.
     """
     velocity, weights = element.raviart_thomas(dofs), element.face_weights
     samples = lagrange_basis(element.lobatto.line, lobatto(2 * element.order + 1, element.dimension - 1).points).T
@@ -47,7 +47,7 @@ def limited_velocity(element: Element, dofs: np.ndarray, is_free: np.ndarray) ->
         mean = flow @ weights
         variation, dropped = flow - mean[:, None], dofs[:, face // 2, nodes] - flow
         is_unresolved = dropped**2 @ weights > UNRESOLVED**2 * (variation**2 @ weights)
-        cells = np.flatnonzero(is_unresolved & is_free[:, face])
+        cells = np.flatnonzero(is_unresolved | is_forced[:, face])
         deepest = (np.where(mean[cells, None] > 0, -1, 1) * variation[cells] @ samples).max(axis=1)
         is_reversed = deepest > np.abs(mean[cells])
         cells, deepest = cells[is_reversed], deepest[is_reversed]

@@ -114,9 +114,9 @@ class Particles:
         path = np.empty((PATH_ROWS if keep_paths else 0, mesh.dimension + 4))
         ended, end_states, rows = [], [], [path[:0]]
         while True:
-            while used := course.advance(particles, states, self.settings.max_time or np.inf, path):
+            for used in course.advance(particles, states, self.settings.max_time or np.inf, path):
                 rows.append(path[:used].copy())
-            leaving = particles[:, STATUS] == crossing.MOVING
+            leaving = np.isin(particles[:, STATUS], (crossing.MOVING, crossing.ENTERING))
             ended.append(particles[~leaving])
             end_states.append(states[~leaving])
             if not comm.any(leaving.any()):

@@ -1,7 +1,7 @@
 """Upwind discontinuous Galerkin for div(u c) + sinks c = load, solved by sweeps along the flow.
 
 c has the pressure's degree, and is held at the Gauss points. Each point of a face takes its value from upstream,
-so a face may carry water both ways. Those faces, eddies and other ranks make more than one sweep necessary;
+so a face may carry water both ways. Those faces, eddies, faults and other ranks make more than one sweep necessary;
 the later ones visit only the cells whose inflow has changed.
 """
 
@@ -16,6 +16,7 @@ from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.mesh.topology import opposite_subfaces
 from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.junctions import Junctions
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.sweeps import MINOR, Bounds, CellEquations, SweepState, order_kernel, upwind_kernel
 
@@ -38,21 +39,23 @@ class Carried:
     converged: bool
 
 
-def _link_ports(problem: Problem, openings: Openings, order: int) -> np.ndarray:
+def _link_ports(problem: Problem, openings: Openings, order: int, junctions: Junctions | None) -> np.ndarray:
     """Return the position in `values` of the other side of each port: (owned, ports).
 
-    `values` holds the ports of the local cells, then a value for each opening, and last one for the sinks.
+    `values` holds the ports of the local cells, the junctions, a value for each opening, and last one for the sinks.
     """
     topology, mesh = problem.topology, problem.mesh
     faces, each = 2 * mesh.dimension, order ** (mesh.dimension - 1)
     ports = faces * each + 1
-    outside = len(mesh.cells) * ports
+    outside = len(mesh.cells) * ports + (junctions.count if junctions else 0)
     across = np.full((mesh.owned, ports), outside + len(openings.names))
     for face in range(faces):
         other, side = np.divmod(topology.neighbours[: mesh.owned, face, None].astype(np.int64), faces)
         inner = other * ports + side * each + opposite_subfaces(topology, slice(mesh.owned), face, order)
         opening = openings.of_face[:, face, None].astype(np.int64)
         across[:, face * each : (face + 1) * each] = np.where(opening < 0, inner, outside + opening)
+    if junctions:
+        across.flat[junctions.ports] = len(mesh.cells) * ports + np.arange(len(junctions.ports))
     return across
 
 
@@ -110,7 +113,8 @@ class Upwind:
         line_points = np.ascontiguousarray(np.argsort(-np.abs(traces), axis=1)[:, : currents.order])
         sinks = currents.losses.sum(axis=1, keepdims=True)
         self.outflow = np.hstack([currents.outflow.reshape(mesh.owned, len(traces)), sinks])
-        self.across = _link_ports(problem, openings, currents.order)
+        self._junctions = Junctions(currents.overlaps, currents.order, self.outflow) if currents.overlaps else None
+        self.across = _link_ports(problem, openings, currents.order, self._junctions)
         self._equations = CellEquations(
             self.outflow,
             self.across,
@@ -123,7 +127,7 @@ class Upwind:
         )
 
         ports = self.outflow.shape[1]
-        self._outside = len(mesh.cells) * ports
+        self._outside = len(mesh.cells) * ports + (self._junctions.count if self._junctions else 0)
         self._fed = np.nonzero((self.across >= mesh.owned * ports) & (self.outflow < 0))
         self._outlets = np.flatnonzero((self.across >= self._outside) & (self.outflow > 0))
         self.rate: float = mesh.comm.sum(float(self.outflow.ravel()[self._outlets].sum()))
@@ -138,7 +142,7 @@ class Upwind:
         """load: (owned, points), integrated against the basis. inlets: (openings,), the value that enters by each."""
         mesh, ports = self.mesh, self.outflow.shape[1]
         values = np.concatenate([np.zeros(self._outside), inlets, [0.0]])
-        of_cells = values[: self._outside].reshape(-1, ports)
+        of_cells = values[: len(mesh.cells) * ports].reshape(-1, ports)
         pending, carried, means = np.abs(load).sum(axis=1), np.zeros(mesh.owned), np.zeros(mesh.owned)
         work = np.empty((3, max(ports, load.shape[1])))
         state = SweepState(values, means, pending, carried, np.zeros(mesh.owned, bool), work)
@@ -149,6 +153,8 @@ class Upwind:
             known = values[feeders]
             fall_back = sweep >= FALL_BACK_SWEEPS + mesh.comm.size
             solved = upwind_kernel(self.cells, self._equations, load, bounds, fall_back, state)
+            if self._junctions:
+                solved += self._junctions.update(values, values[of_cells.size : self._outside], bounds)
             if not (active := mesh.comm.any(solved)):
                 break
             of_cells[mesh.owned :] = mesh.halo.begin(of_cells[: mesh.owned])()

@@ -75,7 +75,7 @@ def test_the_limiter_keeps_the_divergence_and_gives_a_spike_one_sign(order, dime
     element = make_element(order, dimension)
     dofs = np.zeros((1, *element.outward.shape))
     dofs[0, 0, 0] = 1  # All the flow enters at one corner.
-    limited = limited_velocity(element, dofs, np.ones((1, 2 * dimension), bool))
+    limited = limited_velocity(element, dofs, np.zeros((1, 2 * dimension), bool))
     assert element.raviart_thomas(dofs)[0, 0, element.face_nodes[0]].min() < -0.01
     assert limited[0, 0, element.face_nodes[0]].min() > -1e-14
     np.testing.assert_allclose(element.divergence_matrix() @ (limited - dofs).ravel(), 0, atol=1e-14)

@@ -74,6 +74,11 @@ class TraceCoupling:
         self._matrices = overlap_matrices(element, mesh.cells.corners, self.overlaps, sides, between)
         self._pair_traces = (self.pair_faces[..., None] * self.each + np.arange(self.each)).reshape(-1, 2 * self.each)
 
+    @property
+    def subface_conductances(self) -> np.ndarray:
+        """Those between the Gauss points' shares of the two faces of each pair, (pairs, n, n)."""
+        return self._matrices.two_point
+
     def _face_halo(self, cells: Halo) -> Halo:
         sender, sent = matching_pairs(self.cells, cells.sent_cells)
         ghost_starts = np.searchsorted(self.cells, self.grid.mesh.owned + cells.ghost_starts) - self.owned
