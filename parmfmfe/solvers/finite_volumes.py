@@ -15,7 +15,7 @@ from parmfmfe.errors import NotConvergedError
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.backends import make_inverse, make_krylov
-from parmfmfe.solvers.flow import ROUND_OFF
+from parmfmfe.solvers.flow import LOOSEST_BALANCE, ROUND_OFF
 from parmfmfe.solvers.linear import Krylov, OneLevel
 
 # The budget closes to this many tolerances, and each head's last change is as small beside their range.
@@ -106,11 +106,13 @@ class CellSolver:
         # Saturations and stored volumes have the round-off of the thickness, however small the heads.
         self._scale = self._thickness * self._is_convertible
         self._is_free: np.ndarray | None = None
+        self._first_total = 0.0
 
     def solve(self, stresses: Stresses, head: np.ndarray, progress: Progress) -> CellFlow:
         """Return the flow of one time step, from a first guess at the heads, or raise NotConvergedError."""
         equations, comm, rewetting = self.equations, self.comm, self.formulation.rewetting
         head, most = equations.holding(head, stresses), equations.problem.case.solver.max_newton_steps
+        self._first_total = 0.0
         weights, last, iterations, before = np.ones(len(head)), np.zeros(len(head)), 0, math.inf
         for step in range(most * (1 if self.formulation.newton else 10) + 1):
             if rewetting and step % rewetting.interval == 0:
@@ -157,6 +159,9 @@ class CellSolver:
         gross = sum(np.abs(each).sum() for each in (balance.exchanged, balance.stored, stresses.source))
         gross, net, squares, floor = comm.sum(np.array([gross, residual.sum(), residual @ residual, terms @ terms]))
         total, norm, floor = gross / 2, math.sqrt(squares), ROUND_OFF * math.sqrt(floor)
+        if total > ROUND_OFF * self._first_total:  # Where anything flows, round-off is no excuse for an open budget.
+            floor = min(floor, LOOSEST_BALANCE * total / 10)
+        self._first_total = self._first_total or max(total, norm)
         # Tight rock hardly shows in the flows, so each cell's residual must also stand for a small change of its head.
         gaps = np.abs(residual) / np.maximum(balance.diagonal, np.finfo(float).tiny)
         gap, reach = comm.max(np.array([gaps.max(initial=0.0), np.abs(head).max(initial=0.0, where=is_free)]))

@@ -159,12 +159,6 @@ def _binary(data, name):
     return {"filename": f"{name}.bin", "binary": True, "data": data, "factor": 1.0}
 
 
-def _in_cells(value, *cells):
-    array = np.full(SHAPE, 3e30)
-    array[tuple(np.transpose(cells))] = value
-    return array
-
-
 MODELS = {
     "confined": _packages(),
     "unconfined": _unconfined(),
@@ -267,11 +261,6 @@ MODELS = {
             "aux": {0: [7.0, _uneven(0, 2, SHAPE[1:])]},
         },
         evta={"surface": {0: 30.0}, "rate": {0: 5e-4, 1: 2e-3}, "depth": {0: 6.0}},
-    ),
-    "grid_arrays": _transient(
-        wel=None,
-        welg={"q": {0: _in_cells(-100.0, (1, 2, 4)), 2: _in_cells(-300.0, (2, 1, 1), (2, 3, 3))}},
-        ghbg={"bhead": {1: _in_cells(25.0, (1, 4, 5))}, "cond": {1: _in_cells(80.0, (1, 4, 5))}},
     ),
     "binary": _packages(
         npf={"k": _binary(_uneven(1, 12), "k"), "k33": {"data": _uneven(1, 9), "factor": 0.003, "filename": "k33.txt"}},

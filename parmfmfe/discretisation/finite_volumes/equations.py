@@ -130,8 +130,8 @@ class CellEquations:
         """Return those of the step that ends at a time. start: the heads before it, unless it is steady."""
         simulation, exchanges = self.simulation, self.problem.exchanges
         barriers = simulation.barriers[simulation.steps.period[simulation.steps.at(time)]]
-        terms = exchanges.terms(time)[..., 0] if exchanges else np.empty((5, 0))
-        terms[STAGE:] -= self.datum
+        points = exchanges.terms(time) if exchanges else np.empty((5, 0, 1))
+        terms = np.concatenate([points[:STAGE].sum(axis=2), points[STAGE:, :, 0] - self.datum])
         is_holding = self._is_constant_head & (terms[CONDUCTANCE] > 0)
         is_held = self.extend(np.bincount(self.cell[is_holding], minlength=self.owned) > 0)
         volumes = None if start is None or self.storage is None else self.storage.volumes(start)[0]

@@ -39,7 +39,7 @@ class Loaded:
             raise ParmfmfeError(
                 'A MODFLOW model is read with FloPy, which is not installed. Run: pip install "parmfmfe[modflow]"'
             ) from None
-        wanted = [kind + form for kind in (*PACKAGE_KINDS, "ts", "tas") for form in ("", "a", "g") if kind != "oc"]
+        wanted = [kind + form for kind in (*PACKAGE_KINDS, "ts", "tas") for form in ("", "a") if kind != "oc"]
         with through_flopy(files.model.label):
             simulation = MFSimulation.load(sim_ws=files.model.folder, verbosity_level=0, load_only=wanted)
             self._model = simulation.get_model(files.model_name)

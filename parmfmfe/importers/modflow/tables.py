@@ -23,8 +23,6 @@ _COLUMNS = {
 }
 # Options that name an auxiliary variable. Its column takes the option's name.
 _AUXILIARY = ("auxmultname", "auxdepthname", "auto_flow_reduce_auxname")
-# In the arrays of READARRAYGRID, a cell without a boundary.
-_NO_DATA = 3e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +93,8 @@ def _list_table(file: InputFile, rows: Any, grid: LayeredGrid, series: dict[str,
 
 
 def _array_tables(file: InputFile, package: Any, grid: LayeredGrid, series: dict[str, Series]) -> dict[int, Table]:
-    """Read READASARRAYS, of one layer, or READARRAYGRID. In the first, an array that a block omits stays as it was."""
-    is_layer = "readasarrays" in file.options
-    size, auxiliary = grid.layer_size if is_layer else grid.size, _auxiliary_columns(file)
+    """Read the arrays of READASARRAYS, each of one layer. One that a block omits stays as it was."""
+    size, auxiliary = grid.layer_size, _auxiliary_columns(file)
     listed = file.options.get("auxiliary") or file.options.get("aux")
     sources = {name: name for name in _COLUMNS[file.kind]}
     sources |= {option: listed.keyword(1 + index) for option, index in auxiliary.items() if listed}
@@ -118,9 +115,7 @@ def _array_tables(file: InputFile, package: Any, grid: LayeredGrid, series: dict
             if ((layers < 0) | (layers >= grid.shape[0])).any():
                 raise ParmfmfeError(f"{place}: {choice.upper()} names a layer that the grid lacks. Correct it.")
         cells = layers * grid.layer_size + np.arange(size)
-        first = _COLUMNS[file.kind][0]
-        is_used = grid.is_active[cells] & (is_layer or (first in given) & (columns[first].constants != _NO_DATA))
-        tables[period] = Table(np.where(is_used, cells, -1), dict(columns))
+        tables[period] = Table(np.where(grid.is_active[cells], cells, -1), dict(columns))
     return tables
 
 
@@ -128,7 +123,7 @@ def read_tables(file: InputFile, loaded: Loaded, grid: LayeredGrid) -> dict[int,
     """Return the table of each PERIOD block by its period from 0, with None for an empty block."""
     package, series = loaded.package(file), read_series(file, loaded, grid.layer_size)
     with through_flopy(file.label):
-        if file.options.keys() & {"readasarrays", "readarraygrid"}:
+        if "readasarrays" in file.options:
             return dict(_array_tables(file, package, grid, series))
         return {
             period: None
