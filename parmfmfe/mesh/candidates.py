@@ -11,7 +11,7 @@ import numpy as np
 from parmfmfe.kernels.cache import inlined, kernel
 from parmfmfe.mesh import measures
 from parmfmfe.mesh.measures import Vector, cell_edges, cross, dot, tangent
-from parmfmfe.mesh.search import LEAF_SIZE, _build_tree, _node_starts
+from parmfmfe.mesh.search import LEAF_SIZE, build_tree, node_starts
 
 PAIRS_AT_ONCE = 100_000
 Slab = tuple[Vector, float, float]
@@ -119,9 +119,9 @@ def candidate_pairs(
     if not len(points):
         return
     depth = ((len(points) - 1) // LEAF_SIZE).bit_length()
-    order, bounds = _build_tree(points, depth)
+    order, bounds = build_tree(points, depth)
     limits = [np.ascontiguousarray(np.hstack([side[0], *side]).T) for side in zip(*bounds, strict=True)]
-    tree = PointTree(np.ascontiguousarray(points[order]), _node_starts(len(points), depth), *limits)
+    tree = PointTree(np.ascontiguousarray(points[order]), node_starts(len(points), depth), *limits)
     boxes, pairs = np.stack([lower - slack, upper + slack, slack]), np.empty((len(points) + PAIRS_AT_ONCE, 2), np.int64)
     cell, corners = 0, np.ascontiguousarray(corners)
     while cell < len(corners):

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parmfmfe.kernels.cache import expect_kernels
 from parmfmfe.mesh.connections import Connections
+from parmfmfe.mesh.matching import MATCHING_KERNELS, number_vertices
 from parmfmfe.mesh.overlaps import Overlaps, find_overlaps, no_overlaps, owners_of
 from parmfmfe.mesh.partition import partition
 from parmfmfe.mesh.patches import Patches
@@ -64,20 +66,24 @@ def _find_halo(comm: Communicator, vertices: np.ndarray, vertex_bound: int, want
     """
     if comm.size == 1:
         return Halo(comm, np.empty(0, np.int64), np.zeros(2, np.int64), np.zeros(2, np.int64))
-    touched = np.unique(vertices)
+    expect_kernels(comm, MATCHING_KERNELS, lambda: None)
+    local, touched = number_vertices(vertices)
     to_home = Route(comm, holder_of(comm.even_starts(vertex_bound), touched))
     heard = to_home.send(touched)
-    order = np.argsort(heard, kind="stable")
+    first = comm.even_starts(vertex_bound)[comm.rank]
+    is_shared = np.bincount(heard - first)[heard - first] > 1
+    near = np.flatnonzero(to_home.reply(is_shared)[local].ravel())
+    order = np.flatnonzero(is_shared)[np.argsort(heard[is_shared], kind="stable")]
     heard, senders = heard[order], to_home.senders[order]
     i, j = matching_pairs(heard, heard)
     i, j = i[i != j], j[i != j]
     shared = Route(comm, senders[i]).send(np.stack([heard[i], senders[j]], axis=1))
 
     shared = shared[np.argsort(shared[:, 0])]
-    corner, match = matching_pairs(shared[:, 0], vertices.ravel())
+    corner, match = matching_pairs(shared[:, 0], vertices.ravel()[near])
     count = max(len(vertices), 1)
     ranks, cells = np.divmod(
-        np.union1d(shared[match, 1] * count + corner // vertices.shape[1], wanted @ [count, 1]), count
+        np.union1d(shared[match, 1] * count + near[corner] // vertices.shape[1], wanted @ [count, 1]), count
     )
     route = Route(comm, ranks)
     return Halo(comm, cells, route.sent_starts, route.received_starts)
@@ -94,19 +100,26 @@ def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def distribute(comm: Communicator, mesh: MeshSlice) -> Mesh:
     """Partition a mesh in slices, find its overlaps, and add the ghosts. Collective."""
-    owned = partition(comm, mesh.cells, mesh.catalogue.grid_shape)
+    migration = partition(comm, mesh.cells, mesh.catalogue.grid_shape)
+    numbers, owned = migration.move(mesh.cells.number), migration.count
     patches, overlaps = mesh.patches, no_overlaps(mesh.catalogue.dimension)
     owners = overlaps.cells
     if patches is not None:
-        patches = patches.map(Route(comm, owners_of(comm, owned.number, patches.cell)).send)
+        patches = patches.map(Route(comm, owners_of(comm, numbers, patches.cell)).send)
         overlaps, owners = find_overlaps(comm, patches)
     pairs, sides = np.nonzero(owners != comm.rank)
-    wanted = np.stack([owners[pairs, sides], rows_of(owned.number, overlaps.cells[pairs, 1 - sides])], axis=1)
-    halo = _find_halo(comm, owned.vertices, mesh.catalogue.vertex_bound, wanted)
-    cells = owned.map(halo.extend)
+    wanted = np.stack([owners[pairs, sides], rows_of(numbers, overlaps.cells[pairs, 1 - sides])], axis=1)
+    halo = _find_halo(comm, migration.move(mesh.cells.vertices), mesh.catalogue.vertex_bound, wanted)
+
+    def with_ghosts(rows: np.ndarray) -> np.ndarray:
+        moved = migration.move(rows, halo.ghost_starts[-1])
+        moved[owned:] = halo.begin(moved[:owned])()
+        return moved
+
+    cells = mesh.cells.map(with_ghosts)
     overlaps = replace(overlaps, cells=rows_of(cells.number, overlaps.cells))
     tables = mesh.cell_data, mesh.rock, mesh.connections, patches, overlaps
-    return Mesh(comm, mesh.catalogue, cells, len(owned), comm.sum(len(owned)), halo, *tables)
+    return Mesh(comm, mesh.catalogue, cells, owned, comm.sum(owned), halo, *tables)
 
 
 def mesh_topology(mesh: Mesh) -> Topology:

@@ -33,13 +33,15 @@ def _number_keys(keys: np.ndarray, distinct: np.ndarray, table: np.ndarray, numb
     return count
 
 
-def number_vertices(global_vertices: np.ndarray) -> np.ndarray:
-    """Return local numbers, from 0 without gaps, for the (cells, 2^d) global numbers of the cells' vertices."""
+def number_vertices(global_vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return local numbers, from 0 without gaps, for the cells' (cells, 2^d) vertices, and each one's global number."""
     keys, numbers = np.ascontiguousarray(global_vertices, np.int64).ravel(), np.empty(global_vertices.shape, np.int32)
     size = 1 << (2 * len(numbers) + 64).bit_length()
-    while _number_keys(keys, np.empty(2 * size // 3, np.int64), np.full(size, -1, np.int32), numbers.reshape(-1)) < 0:
+    while True:
+        distinct = np.empty(2 * size // 3, np.int64)
+        if (count := _number_keys(keys, distinct, np.full(size, -1, np.int32), numbers.reshape(-1))) >= 0:
+            return numbers, distinct[:count]
         size *= 2
-    return numbers
 
 
 class Entities(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parmfmfe.chunks import chunks
-from parmfmfe.element.geometry import jacobians
+from parmfmfe.element.geometry import corner_points
 from parmfmfe.mesh.slices import Cells
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.exchange import Route
@@ -53,9 +53,11 @@ def _curve_keys(comm: Communicator, points: np.ndarray) -> np.ndarray:
 
 def _typical_sizes(comm: Communicator, corners: np.ndarray) -> np.ndarray:
     """Return the sum of the cells' sizes along x, y and z. Collective."""
-    sizes = np.zeros(corners.shape[-1])
-    for chunk in chunks(len(corners), 1):
-        sizes += np.abs(jacobians(corners[chunk], np.full((1, len(sizes)), 0.5))).max(axis=3).sum(axis=(0, 1))
+    _, count, d = corners.shape
+    sizes, to_jacobian = np.zeros(d), np.kron((4 * corner_points(d).T - 2) / count, np.eye(d))
+    for chunk in chunks(len(corners), count):
+        jacobians = np.abs(to_jacobian @ corners[chunk].reshape(-1, count * d).T)
+        sizes += jacobians.reshape(d, d, -1).max(axis=0).sum(axis=1)
     # Rounding keeps the order of summation, and so the number of ranks, from changing the curve.
     return np.float32(comm.sum(sizes)).astype(float)
 
@@ -88,14 +90,41 @@ def _splitters(comm: Communicator, keys: np.ndarray) -> np.ndarray:
     return splitters
 
 
-def partition(comm: Communicator, cells: Cells, grid_shape: tuple[int, ...] | None) -> Cells:
-    """Return the cells that this rank is to own, in their order along the curve. Collective."""
+class Migration:
+    """Moves each cell's row of an array to its new rank, in the order of the cells' keys there. All is collective.
+
+    Rows that stay are copied once, since on a large mesh these arrays would set the peak of memory.
+    """
+
+    def __init__(self, comm: Communicator, ranks: np.ndarray, keys: np.ndarray) -> None:
+        self._leaving = np.flatnonzero(ranks != comm.rank)
+        self._route, staying = Route(comm, ranks[self._leaving]), np.flatnonzero(ranks == comm.rank)
+        # Equal keys keep the order that they had over all ranks.
+        arrived, split = self._route.send(keys[self._leaving]), self._route.received_starts[comm.rank]
+        order = np.argsort(np.insert(arrived, split, keys[staying]), kind="stable")
+        self._sources = np.insert(np.zeros(len(arrived), np.int64), split, staying)[order]
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        self._arrivals = np.concatenate([places[:split], places[split + len(staying) :]])
+        self.count = len(order)
+
+    def move(self, rows: np.ndarray, spare: int = 0) -> np.ndarray:
+        """Return the rows of this rank's new cells, and after them some `spare` ones that are not set."""
+        arrived = self._route.send(rows, self._leaving)
+        moved = np.empty((self.count + spare, *rows.shape[1:]), rows.dtype)
+        if len(rows):
+            rows.take(self._sources, axis=0, out=moved[: self.count], mode="clip")
+        moved[self._arrivals] = arrived
+        return moved
+
+
+def partition(comm: Communicator, cells: Cells, grid_shape: tuple[int, ...] | None) -> Migration:
+    """Choose the cells that each rank is to own, and their order along the curve. Collective."""
+    ranks = np.zeros(len(cells), np.int64)
     for keys in _candidate_keys(comm, cells, grid_shape):
-        if comm.size == 1:
-            return cells.take(np.argsort(keys, kind="stable"))
-        ranks = np.searchsorted(_splitters(comm, keys), keys, side="right")
+        if comm.size > 1:
+            ranks = np.searchsorted(_splitters(comm, keys), keys, side="right")
         counts = comm.sum(np.bincount(ranks, minlength=comm.size))
         if counts.max() <= (1 + IMBALANCE) * counts.mean():
             break
-    route = Route(comm, ranks)
-    return cells.map(route.send).take(np.argsort(route.send(keys), kind="stable"))
+    return Migration(comm, ranks, keys)

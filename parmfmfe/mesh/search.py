@@ -21,8 +21,8 @@ def points_in_boxes(
     if not len(points) or not len(lower):
         return
     depth = ((len(points) - 1) // LEAF_SIZE).bit_length()
-    order, bounds = _build_tree(points, depth)
-    leaf_starts = _node_starts(len(points), depth)
+    order, bounds = build_tree(points, depth)
+    leaf_starts = node_starts(len(points), depth)
     pending = [(0, np.arange(len(lower)), np.zeros(len(lower), np.int64))]
     while pending:
         level, boxes, nodes = pending.pop()
@@ -51,11 +51,12 @@ def meeting_boxes(
     return points_in_boxes(np.hstack([other_lower, other_upper]), np.hstack([-far, lower]), np.hstack([upper, far]))
 
 
-def _node_starts(count: int, level: int) -> np.ndarray:
+def node_starts(count: int, level: int) -> np.ndarray:
+    """Return where each node of a level starts among the ordered points."""
     return (np.arange(2**level + 1) * count) >> level
 
 
-def _build_tree(points: np.ndarray, depth: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+def build_tree(points: np.ndarray, depth: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """Return the order of the points, and for each level the (dimension, nodes) lower and upper bounds."""
     count = len(points)
     # Nodes are halved where their points' ranks spread most, which no stretching of an axis can mislead.
@@ -63,7 +64,7 @@ def _build_tree(points: np.ndarray, depth: int) -> tuple[np.ndarray, list[tuple[
     order = np.arange(count)
     bounds = []
     for level in range(depth + 1):
-        starts = _node_starts(count, level)
+        starts = node_starts(count, level)
         ordered = points[order]
         bounds.append((np.minimum.reduceat(ordered, starts[:-1]).T, np.maximum.reduceat(ordered, starts[:-1]).T))
         if level < depth:

@@ -54,7 +54,7 @@ def _edge_corners() -> np.ndarray:
 
 def find_topology(global_vertices: np.ndarray) -> Topology:
     """Match up cells, given as (cells, 2^d) vertex numbers. A face without a partner among them counts as outer."""
-    vertices = number_vertices(global_vertices)
+    vertices, _ = number_vertices(global_vertices)
     neighbours = match_faces(vertices, face_corners(vertices.shape[1].bit_length() - 1))
     kinds = np.where(neighbours < 0, np.int8(FaceKind.OUTER), np.int8(FaceKind.SHARED))
     return Topology(vertices, kinds, neighbours, no_overlaps(kinds.shape[1] // 2))

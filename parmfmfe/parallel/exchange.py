@@ -43,7 +43,8 @@ class Route:
 
     def __init__(self, comm: Communicator, destination: np.ndarray) -> None:
         self.comm = comm
-        self.order = np.argsort(destination, kind="stable")
+        # NumPy sorts 16-bit keys by radix, in linear time.
+        self.order = np.argsort(destination.astype(np.uint16) if comm.size < 2**16 else destination, kind="stable")
         sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
         received = sent.copy()
         if comm.size > 1:
@@ -56,9 +57,10 @@ class Route:
         """The rank that each arriving row comes from."""
         return np.repeat(np.arange(self.comm.size), np.diff(self.received_starts))
 
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """Send each row to its destination, and return the rows that other ranks, and this one, sent here."""
-        return _transfer(self.comm, rows[self.order], self.sent_starts, self.received_starts)
+    def send(self, rows: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
+        """Send each row, or each of some `chosen` ones, to its destination. Return the rows that were sent here."""
+        sent = rows.take(self.order if chosen is None else chosen[self.order], axis=0)
+        return _transfer(self.comm, sent, self.sent_starts, self.received_starts)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Send back an answer for each row that arrived, and return the answers to our own rows, in their order."""
@@ -81,7 +83,9 @@ def fetch_rows(comm: Communicator, rows: np.ndarray, wanted: np.ndarray) -> np.n
     if comm.size == 1:
         return rows[wanted]
     starts = comm.starts(len(rows))
-    distinct, repeats = np.unique(wanted, return_inverse=True)
+    # Only runs of one index are merged. That is how the children of a refined cell lie, and it spares a sort.
+    is_new = np.diff(wanted.ravel(), prepend=-1) != 0
+    distinct, repeats = wanted.ravel()[is_new], (np.cumsum(is_new) - 1).reshape(wanted.shape)
     route = Route(comm, holder_of(starts, distinct))
     return route.reply(rows[route.send(distinct) - starts[comm.rank]])[repeats]
 

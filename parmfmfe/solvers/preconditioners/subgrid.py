@@ -44,11 +44,15 @@ class SubgridBuilder:
         self._to_subfaces = [
             kronecker([np.diag(1 / _distances(k)) if b == a else _overlaps(k) for b in range(d)]).T for a in range(d)
         ]
+        self._of_unit = 1 / np.sum(self._to_subfaces, axis=1)
         self._sides, self._rims = subcell_tables(k, d)
         self.resistance = np.empty((cell_count, d, (k + 1) * k ** (d - 1)))
 
     def add_cells(self, cells: np.ndarray, resistance: np.ndarray) -> None:
         """Take the diagonal of DF^T K^-1 DF / |J| at the nodes, (cells, nodes, d, d)."""
+        if resistance.strides[1] == 0:  # It is constant in each cell.
+            self.resistance[cells] = np.einsum("caa->ca", resistance[:, 0])[..., None] * self._of_unit
+            return
         for axis, matrix in enumerate(self._to_subfaces):
             self.resistance[cells, axis] = 1 / ((1 / resistance[..., axis, axis]) @ matrix)
 
