@@ -22,7 +22,7 @@ _TABLES = {
     "evapotranspiration": ("rate", "surface", "depth", "where"),
     "exact": ("pressure", "head"),
     "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
-    "transport": ("time_of_flight", "particles", "direction", "max_time"),
+    "transport": ("time_of_flight", "particles", "direction", "max_time", "capture_zones"),
     "solver": ("tolerance", "max_iterations", "preconditioner", "max_newton_steps", "weighting"),
     "output": ("fields", "probes", "every", "drawdown"),
 }

@@ -348,13 +348,17 @@ class Time:
 
 @dataclass(frozen=True)
 class Transport:
-    """[transport]. `direction` is that of the particles; the time of flight is found both ways."""
+    """[transport]. `direction` is that of the particles; the time of flight is found both ways.
+
+    capture_zones: the wells around which further particles are released.
+    """
 
     time_of_flight: bool
     particles: tuple[Point, ...]
     direction: Literal["forward", "backward"]
     max_time: float | None
     place: str
+    capture_zones: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

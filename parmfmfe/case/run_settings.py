@@ -47,10 +47,15 @@ def read_model_time(time: Section) -> Time:
 def read_transport(transport: Section) -> Transport:
     particles = transport.get("particles", [])
     is_empty = isinstance(particles.value, list) and not particles.value
+    wells = transport["capture_zones"].items('a list of wells, as in ["P1"]') if "capture_zones" in transport else []
+    direction = transport.get("direction", "backward" if wells else "forward").choice(("forward", "backward"))
+    if wells and direction == "forward":
+        raise transport["direction"].error('capture zones need backward particles. Make this "backward".')
     return Transport(
         time_of_flight=transport.get("time_of_flight", False).boolean(),
         particles=() if is_empty else read_points(particles),
-        direction=transport.get("direction", "forward").choice(("forward", "backward")),
+        direction="backward" if direction == "backward" else "forward",
+        capture_zones=tuple(well.text() for well in wells),
         max_time=transport["max_time"].positive(TIME) if "max_time" in transport else None,
         place=transport.entry.place,
     )

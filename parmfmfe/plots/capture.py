@@ -49,26 +49,36 @@ def _outline(lattice: list[np.ndarray], share: np.ndarray, smoothing: np.ndarray
     return [np.split(rings, starts[1:-1]) for rings, starts in zip(*filled, strict=True)]
 
 
+def _distance(point: np.ndarray, line: np.ndarray) -> float:
+    """Return the distance in plan from a point to a polyline, which may be a single point."""
+    steps, offsets = np.diff(line, axis=0, append=line[-1:]), point - line
+    shares = ((offsets * steps).sum(axis=1) / np.maximum((steps**2).sum(axis=1), 1e-300)).clip(0, 1)
+    return float(np.hypot(*(offsets - shares[:, None] * steps).T).min())
+
+
 def _rings(fields: Fields, run: Run, paths: Paths) -> dict[str, list[list[np.ndarray]]]:
     """Return the paths in plan that surround each well, in their order around it: a list for each elevation."""
     wells = {name: points for name, points in run.wells.items() if name not in run.injectors}
     if not (wells and paths.is_backward):
         return {}
-    names, axes = list(wells), np.array([points[:, :2].mean(axis=0) for points in wells.values()])
+    plans = [points[:, :2] for points in wells.values()]
     lower, upper = cell_bounds(fields.corners[..., :2])
-    own_cells = [np.argmin(np.abs((lower + upper) / 2 - axis).sum(axis=1)) for axis in axes]
+    own_cells = [np.argmin(np.abs((lower + upper) / 2 - plan[-1]).sum(axis=1)) for plan in plans]
     reach = RING_REACH * (upper - lower)[own_cells].max(axis=1)
     around = defaultdict(list)
     for line in filter(len, paths.lines):
-        offsets = line[0, :2] - axes
-        well = np.hypot(*offsets.T).argmin()
-        if np.hypot(*offsets[well]) <= reach[well]:
-            around[names[well], round(float(line[0, 2]), 6)].append((np.arctan2(*offsets[well]), line[:, :2]))
+        distances = [_distance(line[0, :2], plan) for plan in plans]
+        well = int(np.argmin(distances))
+        if distances[well] <= reach[well]:
+            around[list(wells)[well], round(float(line[0, 2]), 6)].append(line[:, :2])
     rings = defaultdict(list)
-    for (name, _), members in around.items():
-        angles, lines = zip(*sorted(members, key=lambda member: member[0]), strict=True)
-        if np.diff([*angles, angles[0] + 2 * np.pi]).max() < 0.9 * np.pi:
-            rings[name].append(list(lines))
+    for (name, _), lines in around.items():
+        starts = np.array([line[0] for line in lines])
+        centre = starts.mean(axis=0)
+        angles = np.arctan2(*(starts - centre).T)
+        # A few particles that start beside a well are no ring around it.
+        if len(lines) >= 8 and _distance(centre, wells[name][:, :2]) < 0.95 * np.hypot(*(starts - centre).T).max():
+            rings[name].append([lines[row] for row in np.argsort(angles)])
     return rings
 
 

@@ -8,7 +8,7 @@ from parmfmfe.element.geometry import face_corners
 from parmfmfe.plots.raster import Raster, pixels_in_cells
 
 # Just off the middle, where a face between two cells often lies.
-_MIDDLE = 0.5001
+_MIDDLE = 0.500001
 
 
 def _ends(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """What a case's [transport] asks of a solved flow: the time of flight, shares and particles."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from parmfmfe.transport.currents import Currents, find_currents, transport_order
 from parmfmfe.transport.flight import find_flight, pore_moments
 from parmfmfe.transport.openings import name_openings
 from parmfmfe.transport.particles import Particles
+from parmfmfe.transport.rings import ring_points
 from parmfmfe.transport.sweeps import order_kernel, upwind_kernel
 from parmfmfe.transport.tracking import tracking_kernel
 from parmfmfe.transport.upwind import MAX_SWEEPS
@@ -37,6 +39,7 @@ class TransportStudy:
         self.moments = pore_moments(problem, transport_order(problem.element))
         self.pore_volume: float = problem.comm.sum(float(self.moments[0].sum()))
         self.openings = name_openings(problem)
+        settings = replace(settings, particles=settings.particles + ring_points(problem, settings))
         self.particles = Particles(problem, settings, self.openings) if settings.particles else None
         progress.phase("setup")
 
@@ -57,8 +60,6 @@ class TransportStudy:
             entries["mean_travel_time"] = self._add_flights(outcome, currents)
         if self.particles:
             progress.status("tracking particles")
-            if currents.transfers:
-                progress.warn("Particles do not follow non-neighbour connections, which are sinks to them.")
             tracks = self.particles.track(outcome.solution, currents, case.output.fields)
             entries["particles"] = [
                 {"end": end, "time": time, "exit": tracks.names[exit]}
