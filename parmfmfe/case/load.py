@@ -107,6 +107,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     form = physics.find_form(sections)
     if model:
         form = physics.model_form(top["model"], form, sections, model.kind in GROUNDWATER_MODELS)
+    is_deck = model is not None and model.kind == "eclipse"
     scheme = top.get("scheme", "multipoint").choice(("multipoint", "two-point"))
     order = top.get("order", 2).integer(1, MAX_ORDER)
     case = Case(
@@ -123,7 +124,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         wells=tuple(physics.read_well(*named, form, scope, may_amend=bool(model)) for named in wells.items()),
         exact=physics.read_exact(exact, form, scope) if "exact" in top else None,
         time=_read_time(top, time, form, scope, model),
-        transport=run_settings.read_transport(transport) if "transport" in top else None,
+        transport=run_settings.read_transport(transport, is_deck) if "transport" in top else None,
         solver=run_settings.read_solver(solver),
         output=run_settings.read_output(output, "time" in top and "well" in top),
         units=top.entry.units,

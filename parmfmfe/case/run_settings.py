@@ -44,7 +44,8 @@ def read_model_time(time: Section) -> Time:
     return Time(0.0, 0, 1.0, every, None, time.entry.place)
 
 
-def read_transport(transport: Section) -> Transport:
+def read_transport(transport: Section, has_flight: bool = False) -> Transport:
+    """has_flight: the default of `time_of_flight`."""
     particles = transport.get("particles", [])
     is_empty = isinstance(particles.value, list) and not particles.value
     wells = transport["capture_zones"].items('a list of wells, as in ["P1"]') if "capture_zones" in transport else []
@@ -52,7 +53,7 @@ def read_transport(transport: Section) -> Transport:
     if wells and direction == "forward":
         raise transport["direction"].error('capture zones need backward particles. Make this "backward".')
     return Transport(
-        time_of_flight=transport.get("time_of_flight", False).boolean(),
+        time_of_flight=transport.get("time_of_flight", has_flight).boolean(),
         particles=() if is_empty else read_points(particles),
         direction="backward" if direction == "backward" else "forward",
         capture_zones=tuple(well.text() for well in wells),

@@ -1,16 +1,18 @@
 """A flow in the form that transport needs: volumetric rates at the Gauss points of each cell and of its faces."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from parmfmfe.discretisation.couplings.links import LinkCoupling
 from parmfmfe.discretisation.flow import coupled_inflows
 from parmfmfe.element.element import Element
 from parmfmfe.element.polynomials import kronecker, lagrange_line
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.results.solution import Solution
 from parmfmfe.transport.junctions import OverlapFlows
+from parmfmfe.transport.transfers import Transfers
 
 # Each cell's equations are a dense matrix, so higher orders than this are projected on it.
 HIGHEST_ORDER = 4
@@ -39,6 +41,7 @@ class Currents:
     outflow: (owned, 2d, face points). interior: (owned, d, points), the reference velocity.
     supplies: the source, the storage, and then each well.
     total: the flow through the domain. overlaps: the flows across faces that do not match, if there are any.
+    transfers: those through non-neighbour connections, likewise.
     """
 
     order: int
@@ -47,11 +50,12 @@ class Currents:
     supplies: list[Supply]
     total: float
     overlaps: OverlapFlows | None
+    transfers: Transfers | None
 
     def reversed(self) -> "Currents":
         supplies = [Supply(each.opposite, each.name, each.cells, -each.rates) for each in self.supplies]
-        overlaps = self.overlaps and self.overlaps.reversed()
-        return replace(self, outflow=-self.outflow, interior=-self.interior, supplies=supplies, overlaps=overlaps)
+        overlaps, transfers = self.overlaps and self.overlaps.reversed(), self.transfers and self.transfers.reversed()
+        return Currents(self.order, -self.outflow, -self.interior, supplies, self.total, overlaps, transfers)
 
     def exchanged(self, supplies: list[Supply], sign: int) -> np.ndarray:
         """Return what some supplies give (sign 1) or take (sign -1): (owned, points), never negative."""
@@ -60,13 +64,19 @@ class Currents:
             np.add.at(rates, each.cells, np.maximum(sign * each.rates, 0))
         return rates
 
+    def _with_transfers(self, sign: int) -> np.ndarray:
+        rates = self.exchanged(self.supplies, sign)
+        if self.transfers:
+            rates[self.transfers.cells] += self.transfers.gains if sign > 0 else self.transfers.losses
+        return rates
+
     @cached_property
     def gains(self) -> np.ndarray:
-        return self.exchanged(self.supplies, 1)
+        return self._with_transfers(1)
 
     @cached_property
     def losses(self) -> np.ndarray:
-        return self.exchanged(self.supplies, -1)
+        return self._with_transfers(-1)
 
     @cached_property
     def leaving(self) -> np.ndarray:
@@ -118,6 +128,8 @@ def find_currents(solution: Solution) -> Currents:
             entries = inflows.item == number
             supplies.append(Supply(name, name, inflows.cell[entries], inflows.rates[entries] @ lowering))
     overlaps = OverlapFlows(problem.traces, flow.coupled["traces"]) if problem.traces else None
-    return Currents(
-        order, outflow, interior.reshape(-1, element.dimension, len(in_cell)), supplies, flow.total, overlaps
-    )
+    transfers = None
+    if isinstance(links := problem.couplings.get("links"), LinkCoupling):
+        transfers = Transfers.of(links.groups, links.weights @ lowering, flow.coupled["links"])
+    interior = interior.reshape(-1, element.dimension, len(in_cell))
+    return Currents(order, outflow, interior, supplies, flow.total, overlaps, transfers)

@@ -130,7 +130,13 @@ class Upwind:
         self._outside = len(mesh.cells) * ports + (self._junctions.count if self._junctions else 0)
         self._fed = np.nonzero((self.across >= mesh.owned * ports) & (self.outflow < 0))
         self._outlets = np.flatnonzero((self.across >= self._outside) & (self.outflow > 0))
-        self.rate: float = mesh.comm.sum(float(self.outflow.ravel()[self._outlets].sum()))
+        self._transfers = currents.transfers
+        # The part of each outlet's flow that leaves the model, rather than by a non-neighbour connection.
+        leaving = self.outflow.copy() if self._transfers else self.outflow
+        if self._transfers:
+            leaving[:, -1] = currents.exchanged(currents.supplies, -1).sum(axis=1)
+        self._outlet_rates = leaving.ravel()[self._outlets]
+        self.rate: float = mesh.comm.sum(float(self._outlet_rates.sum()))
 
     def inflows(self) -> np.ndarray:
         """Return the rate at which water enters by each opening. Collective."""
@@ -148,7 +154,12 @@ class Upwind:
         state = SweepState(values, means, pending, carried, np.zeros(mesh.owned, bool), work)
         feeders, feeds = self.across[self._fed], -self.outflow[self._fed]
         known, active = np.zeros(len(feeders)), True
+        transfers, given, load = self._transfers, load, load.copy() if self._transfers else load
         for sweep in range(MAX_SWEEPS):
+            if transfers:
+                arriving = given[transfers.cells] + transfers.carried(of_cells[:, -1])
+                pending[transfers.cells] += np.abs(arriving - load[transfers.cells]).sum(axis=1)
+                load[transfers.cells] = arriving
             np.add.at(pending, self._fed[0], feeds * np.abs(values[feeders] - known))
             known = values[feeders]
             fall_back = sweep >= FALL_BACK_SWEEPS + mesh.comm.size
@@ -158,5 +169,5 @@ class Upwind:
             if not (active := mesh.comm.any(solved)):
                 break
             of_cells[mesh.owned :] = mesh.halo.begin(of_cells[: mesh.owned])()
-        discharge = mesh.comm.sum(float(self.outflow.ravel()[self._outlets] @ values[self._outlets]))
+        discharge = mesh.comm.sum(float(self._outlet_rates @ values[self._outlets]))
         return Carried(means, discharge, not active)

@@ -111,15 +111,10 @@ def test_mapaxes_turns_the_permeability(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("MULTZ", "MULTZ\n12*0.1 /"),
-        ("MULTX-", "MULTX-\n12*0.1 /"),
-        ("MULTY", "EQUALS\n MULTY 0 /\n/"),
-        ("MULTZ", "COPY\n PORO MULTZ /\n/"),
-        ("TRANX", "EDIT\nMULTIPLY\n 'TRANX' 0.5 /\n/"),
-        ("MULTFLT", "FAULTS\n PERMX 1 1 1 1 1 1 X /\n/\nMULTFLT\n PERMX 0.1 /\n/"),
+        ("MINPV", "MINPV\n100 /"),
+        ("PERMY", "OPERATE\n PERMY 6* MULTX PORV 2 /\n/"),
+        ("ACTNUM", "REGIONS\nEQUALS\n ACTNUM 0 1 1 1 1 1 1 /\n/"),
         ("MULTFLT", "SCHEDULE\nMULTFLT F1 0.1 /\n/"),
-        ("NNC", "NNC\n1 1 1 3 2 2 0.5 /\n/"),
-        ("MULTIREG", "MULTIREG\nPERMX 2 1 M /\n/"),
         ("CARFIN", "CARFIN\nL1 1 1 1 1 1 1 2 2 2 /\nPERMX\n8*1 /\nENDFIN"),
         ("AQUFETP", "SOLUTION\nAQUFETP\n1 1000 200 1e9 1e-5 500 /\n/"),
         ("PERMX", "SOLUTION\nPERMX\n12*1 /"),

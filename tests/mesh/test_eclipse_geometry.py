@@ -73,7 +73,7 @@ def test_a_fault_is_refused_or_sealed(tmp_path, throw):
     depths[..., 2:] += throw
     text = corner_point([0, 1, 2], [[0], [1]], depths)
     with pytest.raises(ParmfmfeError, match=r"4 faces on faults.* I\+ of cell i=1, j=1, k=1 at \(1, 0.5, -0.5\)"):
-        read_deck(tmp_path, text)
+        read_deck(tmp_path, text, faults="refused")
     mesh = read_deck(tmp_path, text, faults="sealed")
     assert mesh.walls.tolist() == [[0, 1], [1, 0], [2, 1], [3, 0]]
     assert not set(mesh.cells[::2].ravel()) & set(mesh.cells[1::2].ravel())
@@ -95,8 +95,10 @@ def test_rounding_in_the_last_digit_is_no_fault(tmp_path):
 def test_a_gap_between_layers_is_not_closed_in_silence(tmp_path):
     depths = level_layers(1, 2)
     depths[2:] += 0.5
-    with pytest.raises(ParmfmfeError, match="2 faces at gaps or overlaps between layers"):
-        read_deck(tmp_path, corner_point([0, 1], [[0], [1]], depths))
+    text = corner_point([0, 1], [[0], [1]], depths)
+    assert "Fluid crosses gaps or missing layers in 1 place." in read_deck(tmp_path, text).notes
+    with pytest.raises(ParmfmfeError, match="2 faces at gaps between layers"):
+        read_deck(tmp_path, text, faults="refused")
 
 
 @pytest.mark.parametrize("flag", [0, 1])
@@ -108,9 +110,10 @@ def test_a_cell_of_no_thickness_takes_the_rock_above(tmp_path, flag):
     assert (len(mesh.points), volume(mesh)) == (3 * 2 * 4, pytest.approx(6))
 
 
-def test_a_cell_whose_top_and_bottom_cross_is_refused(tmp_path):
-    with pytest.raises(ParmfmfeError, match="1 tangled cell, starting with cell i=2, j=1, k=1"):
-        read_deck(tmp_path, section([0, 1, 2], [[0, 0, 0], [1, 1, -0.2]]))
+def test_a_cell_whose_top_and_bottom_cross_is_clamped_with_a_warning(tmp_path):
+    mesh = read_deck(tmp_path, section([0, 1, 2], [[0, 0, 0], [1, 1, -0.2]]))
+    assert volume(mesh) == pytest.approx(1.5, rel=1e-4)
+    assert "by up to 0.2 in cell i=2, j=1, k=1" in mesh.warnings[0]
 
 
 @pytest.mark.parametrize("mirror", [1, -1])
@@ -165,7 +168,7 @@ def test_folded_blocks_of_uneven_thickness_conform_and_keep_their_volume(tmp_pat
 def test_a_step_in_tops_is_a_fault(tmp_path):
     text = blocks(1000 + 3 * X + 20 * (X > 0))
     with pytest.raises(ParmfmfeError, match=r"face I\+ of cell i=6, j=1, k=1"):
-        read_deck(tmp_path, text)
+        read_deck(tmp_path, text, faults="refused")
     assert len(read_deck(tmp_path, text, faults="sealed").walls) == 2 * 9 * 2
 
 

@@ -26,13 +26,13 @@ def test_sample_matches_its_catalogue_entry(sample):
     assert (mesh.permeability is not None) == ("PERMX" in sample.keywords)
     faces = np.sort(mesh.cells[:, face_corners(3)].reshape(-1, 4), axis=1)
     assert np.unique(faces, axis=0, return_counts=True)[1].max() == 2
-    for name in {"MULTZ", "MINPV", "PINCH"} & set(sample.keywords):
+    for name in {"MINPV", "PINCH"} & set(sample.keywords):
         assert name in " ".join(mesh.warnings)
     if sample.faulted:
         # Faces that a fault sets against other layers are walls too, though the catalogue does not count them.
         assert len(mesh.walls) >= 2 * int(re.search(r"(\d+) non-matching", sample.notes)[1])
-        with pytest.raises(ParmfmfeError, match=r'face [IJ][+-] of cell i=\d+, j=\d+, k=\d+ at .*faults = "sealed"'):
-            read_mesh(path)
+        with pytest.raises(ParmfmfeError, match=r'face [IJ][+-] of cell i=\d+, j=\d+, k=\d+ at .*"sealed"'):
+            read_mesh(path, faults="refused")
 
 
 def test_both_forms_of_spe10_model_1_give_one_mesh():

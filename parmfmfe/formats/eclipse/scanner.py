@@ -111,7 +111,7 @@ class Scanner:
         return not _NO_DATA.fullmatch(self.text, span.start, span.end)
 
     def runs_in(self, span: Span) -> list[Runs]:
-        """Read the finite numbers of a span, none of them defaulted. Only a span with no name may lack its slash."""
+        """Read the numbers of a span. Only a span with no name may lack its slash."""
         self.keyword, self.position, self._keyword_position = span.name, span.start, span.start
         end = self._closing_slash(span.end)
         if end < 0 and span.name:
@@ -119,10 +119,16 @@ class Scanner:
         if end >= 0 and _FRACTION.match(self.text, end):
             raise self.error("a / ends the values, so write fractions as decimals", end)
         body = without_comments(self.text[span.start : span.end if end < 0 else end])
-        runs = _parse(body, finite=True)
+        runs = _parse(body)
         if runs is None:
-            raise self._bad_number(body, finite=True)
+            raise self._bad_number(body)
         return runs
+
+    def explain_gap(self, span: Span, index: int) -> str:
+        """Return the message for a value of a span that `runs_in` found defaulted or NaN, but which is needed."""
+        lines = without_comments(self.text[span.start : span.end]).partition("/")[0].split("\n")
+        line = np.searchsorted(np.cumsum([value_count(_parse(each) or []) for each in lines]), index, side="right")
+        return str(self.error(f"value {index + 1} is defaulted or NaN. Give it a finite number", span.start, int(line)))
 
     def stands_alone(self) -> bool:
         """Tell whether nothing but a comment or a slash follows the keyword on its line."""
@@ -236,11 +242,11 @@ class Scanner:
     def _truncated(self) -> ParmfmfeError:
         return self.error("the file ends before the closing /. It is truncated, or the / is missing")
 
-    def _bad_number(self, body: str, finite: bool = False) -> ParmfmfeError:
+    def _bad_number(self, body: str) -> ParmfmfeError:
         """Find the first word that is no number, by halving the text that holds one."""
         start, end = 0, len(body)
         while space := _SPACE.search(body, (start + end) // 2, end - 1) or _SPACE.search(body, start, end - 1):
-            if _parse(body[start : space.end()], finite) is None:
+            if _parse(body[start : space.end()]) is None:
                 end = space.end()
             else:
                 start = space.end()
@@ -278,16 +284,12 @@ def _chunks(body: str) -> Iterator[str]:
         start = end
 
 
-def _parse(body: str, finite: bool = False) -> list[Runs] | None:
-    """Return the runs of a text without comments, or None if it holds anything but numbers.
-
-    finite: count NaN and defaulted values as no numbers.
-    """
+def _parse(body: str) -> list[Runs] | None:
+    """Return the runs of a text without comments, or None if it holds anything but numbers."""
     try:
-        runs = [_runs(chunk) for chunk in _chunks(body)]
+        return [_runs(chunk) for chunk in _chunks(body)]
     except ValueError:
         return None
-    return None if finite and not all(np.isfinite(values).all() for values, _ in runs) else runs
 
 
 def _runs(text: str) -> Runs:

@@ -7,7 +7,8 @@ import numpy as np
 
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.eclipse.keywords import EDITS
-from parmfmfe.formats.eclipse.scanner import Scanner, Span, expand, value_count, without_comments
+from parmfmfe.formats.eclipse.scanner import DEFAULTED, Scanner, Span, expand, value_count, without_comments
+from parmfmfe.formats.tables.field_data import FieldData
 from parmfmfe.formats.tables.layout import Layout
 from parmfmfe.text import choose
 
@@ -22,8 +23,11 @@ def is_keyword_file(text: str) -> bool:
     return bool(ends_in_slash or re.search(r"^[ \t]*/\s*$", tail, re.MULTILINE) or _REPEAT.search(tail))
 
 
-def read_keyword(path: Path, text: str, key: str | None, layout: Layout) -> np.ndarray:
-    """Return the (cells,) values of the keyword `key`, which a file with one array need not name."""
+def read_keyword(path: Path, text: str, key: str | None, layout: Layout) -> FieldData:
+    """Return the (cells,) values of the keyword `key`, which a file with one array need not name.
+
+    NaN and defaulted values are gaps.
+    """
     scanner = Scanner(path, text)
     spans = scanner.spans()
     if edit := next((span.name for span in spans if span.name.upper() in _NEED_A_DECK), None):
@@ -36,4 +40,6 @@ def read_keyword(path: Path, text: str, key: str | None, layout: Layout) -> np.n
     runs = scanner.runs_in(span)
     if (count := value_count(runs)) != layout.count:
         raise ParmfmfeError(f"{f'{span.name} in ' if span.name else ''}{path} {layout.wrong_length(count)}")
-    return expand(runs)
+    values = expand(runs)
+    values[values == DEFAULTED] = np.nan
+    return FieldData(values, explain_gap=lambda row: scanner.explain_gap(span, row))

@@ -29,7 +29,7 @@ def read_text_values(path: Path, key: str | None, layout: Layout) -> FieldData:
     if has_control_records(text):
         return read_modflow_array(path, text, key, layout)
     if is_keyword_file(text):
-        return FieldData(read_keyword(path, text, key, layout))
+        return read_keyword(path, text, key, layout)
     block = _BLOCK.fullmatch(key or "")
     table = split_table(path, text, layout.count, None if block else key)
     if _has_numbers_for_names(table, layout, key):
