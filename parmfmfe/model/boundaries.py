@@ -122,18 +122,11 @@ class Boundaries:
 
     def potentials(self, time: float) -> list[FaceValues]:
         """Return p - weight . x of the Dirichlet and Robin conditions, at the points of `rule`."""
-        return self._potentials(self.conditions, time, self.rule)
-
-    def dirichlet_potentials(self, time: float, rule: Rule) -> list[FaceValues]:
-        """Return p - weight . x of the Dirichlet conditions alone, at the points of any rule for a face."""
-        return self._potentials([each for each in self.conditions if each.conductance is None], time, rule)
-
-    def _potentials(self, conditions: list[Condition], time: float, rule: Rule) -> list[FaceValues]:
         found = []
-        for condition in conditions:
+        for condition in self.conditions:
             for cells, face in self._groups(condition) if condition.pressure else ():
                 assert condition.pressure is not None
-                points = points_on_face(face, rule.points)
+                points = points_on_face(face, self.rule.points)
                 values = self._sample(condition.pressure, cells, points, time)
                 if self.weight.any():
                     values = values - positions(self.fields.mesh.cells.corners[cells], points) @ self.weight

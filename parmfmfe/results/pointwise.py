@@ -12,7 +12,6 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians
-from parmfmfe.element.matrices import determinants
 from parmfmfe.kernels.cache import Kernel
 from parmfmfe.kernels.simd import LANES, gather, load, reciprocal, store, zeros
 from parmfmfe.model.rock import Rock
@@ -28,11 +27,10 @@ def point_kernel(d: int) -> Kernel:
         factor: np.ndarray,
         factor_rows: np.ndarray,
         velocity: np.ndarray,
-        gradient: np.ndarray,
         work: np.ndarray,
         result: np.ndarray,
     ) -> None:
-        """Fill `result` as `fit_terms` needs it, or if there is a `gradient`, as `gap_terms` does. Signs follow J."""
+        """Fill `result` as `fit_terms` needs it, or if it has 1 + d rows, as `whitened_velocity` does."""
         n = jacobian.shape[1]
         for p in range(0, n, LANES):
             determinant = zeros()
@@ -61,20 +59,10 @@ def point_kernel(d: int) -> Kernel:
                         total = total - load(work, lower + LANES * (d * i + j)) * load(work, flux + LANES * j)
                 store(work, flux + LANES * i, total * reciprocal(load(work, lower + LANES * (d + 1) * i)))
 
-            if gradient.size:
-                gap = energy = zeros()
-                for i in range(d - 1, -1, -1):  # other = adj^T gradient, and the gap is flux + L^T other
-                    total = zeros()
-                    for j in range(d):
-                        total = total + load(work, adjugate + LANES * (d * j + i)) * load(gradient, j * n + p)
-                    store(work, other + LANES * i, total)
-                    total = load(work, flux + LANES * i)
-                    energy = energy + total * total
-                    for j in range(i, d):
-                        total = total + load(work, lower + LANES * (d * j + i)) * load(work, other + LANES * j)
-                    gap = gap + total * total
-                store(result, p, gap * inverse)
-                store(result, n + p, energy * inverse)
+            store(result, p, determinant)
+            if len(result) == 1 + d:
+                for i in range(d):
+                    store(result, (1 + i) * n + p, load(work, flux + LANES * i) * inverse)
                 continue
 
             for i in range(d - 1, -1, -1):  # other = L^-T flux
@@ -82,7 +70,6 @@ def point_kernel(d: int) -> Kernel:
                 for j in range(i + 1, d):
                     total = total - load(work, lower + LANES * (d * j + i)) * load(work, other + LANES * j)
                 store(work, other + LANES * i, total * reciprocal(load(work, lower + LANES * (d + 1) * i)))
-            store(result, p, determinant)
             for i in range(d):
                 weighted_drag = drag = zeros()
                 for j in range(d):
@@ -98,7 +85,7 @@ def point_kernel(d: int) -> Kernel:
                 store(result, (1 + i) * n + p, drag * inverse)
                 store(result, (1 + d + i) * n + p, weighted_drag * inverse)
 
-    signature = "void(f8[:, ::1], f8[:, ::1], u4[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1])"
+    signature = "void(f8[:, ::1], f8[:, ::1], u4[::1], f8[:, ::1], f8[::1], f8[:, ::1])"
     return Kernel(at_points, signature, f"_{d}")
 
 
@@ -115,18 +102,13 @@ def _by_entry(stack: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(moved).reshape(-1, stack.shape[0] * stack.shape[1])
 
 
-def _run(
-    rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray, gradient: np.ndarray | None, count: int
-) -> np.ndarray:
+def _run(rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray, count: int) -> np.ndarray:
     d, factor = points.shape[1], rock.mobility_factor(cells, points)
     rows = np.arange(factor.shape[0] * factor.shape[1], dtype=np.uint32).repeat(len(points) // factor.shape[1])
     jacobian = jacobians(rock.mesh.cells.corners[cells], points)
-    slopes = np.empty((0, 0))
-    if gradient is not None:
-        slopes = _by_entry(gradient * (rock.thickness * np.sign(determinants(jacobian[:, :1])))[..., None])
     result = np.empty((count, len(rows)))
     point_kernel(d)(
-        _by_entry(jacobian), _by_entry(factor), rows, _by_entry(velocity), slopes, np.empty(4 * LANES * d * d), result
+        _by_entry(jacobian), _by_entry(factor), rows, _by_entry(velocity), np.empty(4 * LANES * d * d), result
     )
     return result.reshape(count, len(cells), len(points))
 
@@ -153,17 +135,12 @@ class FitTerms:
 def fit_terms(rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray) -> FitTerms:
     """Evaluate the integrands in one of the `full_chunks` of cells. velocity: v at the points, (cells, points, d)."""
     d = points.shape[1]
-    result = _run(rock, cells, points, velocity, None, (1 + d) ** 2).transpose(1, 2, 0)
+    result = _run(rock, cells, points, velocity, (1 + d) ** 2).transpose(1, 2, 0)
     volume, metric = result[..., 0], result[..., 1 + 2 * d :].reshape(*result.shape[:2], d, d)
     scale = np.sign(volume[:, :1]) / rock.thickness
     return FitTerms(volume, metric, result[..., 1 : 1 + d], result[..., 1 + d : 1 + 2 * d], scale)
 
 
-def gap_terms(
-    rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray, gradient: np.ndarray
-) -> np.ndarray:
-    """Return |L^-1 u + L^T grad s|^2 and |L^-1 u|^2, times thickness^2 J: (2, cells, points).
-
-    gradient: that of s along the reference axes, (cells, points, d).
-    """
-    return _run(rock, cells, points, velocity, gradient, 2)
+def whitened_velocity(rock: Rock, cells: np.ndarray, points: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return J, and then the components of L^-1 u times the thickness and the sign of J: (1 + d, cells, points)."""
+    return _run(rock, cells, points, velocity, 1 + points.shape[1])

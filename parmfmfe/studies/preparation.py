@@ -13,7 +13,6 @@ from parmfmfe.model.rock import Rock
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
-from parmfmfe.results.continuous import facing_kernel
 from parmfmfe.results.errors import error_kernel
 from parmfmfe.results.fit import fit_kernel
 from parmfmfe.results.pointwise import point_kernel
@@ -37,7 +36,6 @@ def load_code(comm: Communicator, dimension: int, order: int, progress: Progress
         error_kernel,
         search_kernel,
         sine_kernel,
-        facing_kernel,
     ]
     (load_kernels if compile_all else expect_kernels)(comm, kernels, lambda: progress.show(message))
 

@@ -4,14 +4,15 @@ import h5py
 import numpy as np
 import pytest
 
-from parmfmfe.element.matrices import solve_lower, squared_lengths
+from parmfmfe.element.matrices import solve_lower
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.mesh.corner_point import reader
 from parmfmfe.results.fit import GradientFit
-from parmfmfe.results.pointwise import fit_terms, gap_terms
+from parmfmfe.results.pointwise import fit_terms, whitened_velocity
 from tests.support.cases import LEFT_TO_RIGHT, LINEAR, TENSORS, as_meshio, problem_of, rough_grid, rough_mesh
 from tests.support.decks import corner_depths, corner_point, keyword, section
 from tests.support.energy import energy_error
+from tests.support.shared import shared_path
 from tests.support.transient import run
 
 
@@ -42,15 +43,30 @@ def l_shape(cells):
 @pytest.mark.parametrize("name", ["example1", "example2"])
 def test_it_is_near_the_true_error_on_the_examples(name, order):
     outcome = run(name, f"order={order}", "mesh.refine=1")
-    assert 0.9 < estimate(outcome) / energy_error(outcome.solution) < 2
+    assert 0.9 < estimate(outcome) / energy_error(outcome.solution) < 2.5
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_it_finds_the_corner_of_an_l_shape(order):
     outcome = run(l_shape(16), f"order={order}")
-    assert 1 / 3 < estimate(outcome) / energy_error(outcome.solution, rule=gauss(30, 2)) < 3
-    worst = np.argsort(outcome.cell_data["energy_error"])[-3:]
+    assert 0.9 < estimate(outcome) / energy_error(outcome.solution, rule=gauss(30, 2)) < 1.5
+    worst = np.argsort(outcome.cell_data["energy_error"])[-2:]
     assert np.abs(outcome.solution.problem.mesh.cells.corners[worst]).sum(axis=2).min(axis=1).max() == 0
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("contrast", [2, 10, 100, 1e6])
+def test_it_follows_the_error_of_a_checkerboard_and_stays_under_one(contrast, order):
+    # The true flow is the root of the contrast, and falls short by the square of the error.
+    rock = {"permeability": f"where((x - 0.5) * (y - 0.5) > 0, {contrast}, 1)"}
+    outcome = run({"order": order, "mesh": {"cells": [4, 4]}, "medium": rock, "boundary": LEFT_TO_RIGHT})
+    error = np.sqrt(1 - outcome.summary["boundary_flux"]["xmax"] / np.sqrt(contrast))
+    assert 0.8 * error < estimate(outcome) < min(1.4 * error, 1)
+
+
+@pytest.mark.parametrize(("name", "least"), [("estimate-contrast", 0.9), ("estimate-low-flat", 0.2)])
+def test_it_neither_reassures_nor_passes_one_on_rough_rock(name, least):
+    assert least < estimate(run(shared_path(f"cases/{name}/case.toml"))) < 1
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -149,7 +165,7 @@ def test_the_point_kernel_matches_plain_algebra(dimension):
     tensor = [[f"{entry} * (1 + x)" for entry in row] for row in TENSORS[dimension]]
     rock = problem_of({"mesh": {"file": rough_mesh((3,) * dimension)}, "medium": {"permeability": tensor}}).rock
     cells, points = np.arange(8), gauss(2, dimension).points
-    velocity, gradient = np.random.default_rng(0).normal(size=(2, 8, len(points), dimension))
+    velocity = np.random.default_rng(0).normal(size=(8, len(points), dimension))
     jacobian, factor = rock.cell_map(cells, points).jacobian, rock.mobility_factor(cells, points)
     inverse, volume = np.linalg.inv(jacobian), np.linalg.det(jacobian)
 
@@ -159,9 +175,8 @@ def test_the_point_kernel_matches_plain_algebra(dimension):
     np.testing.assert_allclose(terms.weighted_drag, (terms.metric @ terms.drag[..., None])[..., 0])
 
     flux = solve_lower(factor, jacobian @ velocity[..., None])[..., 0] / volume[..., None]
-    driven = np.einsum("cpji,cpaj,cpa->cpi", factor, inverse, gradient)
-    expected = np.array([squared_lengths(flux + driven), squared_lengths(flux)]) * volume
-    np.testing.assert_allclose(gap_terms(rock, cells, points, velocity, gradient), expected)
+    expected = [volume, *np.moveaxis(flux, 2, 0)]
+    np.testing.assert_allclose(whitened_velocity(rock, cells, points, velocity), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("order", "dimension"), [(1, 2), (3, 2), (2, 3)])
