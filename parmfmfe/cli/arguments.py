@@ -13,6 +13,7 @@ from parmfmfe.version import VERSION
 
 DEFAULT_CASE = "example2"
 COMMANDS = {
+    "compare": "two-point flux beside orders 2 and 3: what the simulator's grid gets wrong",
     "convergence": "errors and rates over orders and refinements, for a case with [exact]",
     "check": "names, sizes, cell quality and memory needed; solves nothing",
     "convert": "write a mesh in our HDF5 format, which ranks read in slices",
@@ -95,11 +96,13 @@ def _parser(command: str) -> _Parser:
     else:
         parser = _Parser(f"parmfmfe {command}", description=COMMANDS[command], allow_abbrev=False)
     add = parser.add_argument
-    if command in ("solve", "convergence", "upscale"):
+    if command in ("solve", "compare", "convergence", "upscale"):
         add("case", metavar="CASE", nargs="?", default=DEFAULT_CASE, help="a TOML file, a model, or an example")
         _add_case_options(parser, writes=True)
     if command == "solve":
         add("--resume", action="store_true", help="go on from the checkpoint in the output folder")
+    elif command == "compare":
+        add("--orders", type=lambda text: _counts(text, MAX_ORDER), default=[2, 3], help="(default: 2,3)")
     elif command == "convergence":
         add("--orders", type=lambda text: _counts(text, MAX_ORDER), help="such as 2,3,4 (default: the case's order)")
         add("--levels", type=lambda text: _counts(text, MAX_REFINE)[-1], default=3, help="refine 0 to LEVELS - 1 times")

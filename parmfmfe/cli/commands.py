@@ -12,6 +12,7 @@ from parmfmfe.cli import report
 from parmfmfe.cli.job import Job
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
+from parmfmfe.importers.merge import import_model
 from parmfmfe.output.folder import publishing
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.startup import run_on_world
@@ -75,6 +76,12 @@ def _convert(job: Job) -> None:
     job.report({"file": str(target), "cells": cells}, f"Wrote {target}: {cells:,} cells.")
 
 
+def _compare(job: Job) -> None:
+    from parmfmfe.cli.compare import run_compare
+
+    run_compare(job)
+
+
 def _upscale(job: Job) -> None:
     from parmfmfe.cli.upscale import run_upscale
 
@@ -83,6 +90,7 @@ def _upscale(job: Job) -> None:
 
 _CASE_COMMANDS: dict[str, Callable[[Job], None]] = {
     "solve": _solve,
+    "compare": _compare,
     "convergence": _convergence,
     "check": _check,
     "convert": _convert,
@@ -118,6 +126,7 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
                 _compile(comm, terminal)
             else:
                 require_same_input(comm, case)
-                _CASE_COMMANDS[arguments.command](Job(comm, arguments, case, terminal, held))
+                imported = import_model(comm, case, terminal)
+                _CASE_COMMANDS[arguments.command](Job(comm, arguments, imported, terminal, held))
 
     return run_on_world(work, arguments.petsc)

@@ -9,6 +9,8 @@ from parmfmfe.case.report_units import report_units
 
 # The most rows that a list of boundaries, wells, probes or particles shows.
 LONGEST_LIST = 20
+# The most injectors that the table of allocations shows.
+_WIDEST_TABLE = 7
 _ERROR_TITLES = {
     "velocity": "velocity",
     "divergence": "divergence",
@@ -32,6 +34,15 @@ def section(title: str, rows: Iterable[tuple[str, str]]) -> list[str]:
     lines = [f"  {name:<{width}}  {text}" for name, text in rows[:LONGEST_LIST]]
     lines += [f"  and {len(rows) - LONGEST_LIST:,} more"] if len(rows) > LONGEST_LIST else []
     return ["", title, *lines] if rows else []
+
+
+def grid_lines(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lay out a table whose first column is of names, and the others of figures. Rows may be short, or empty."""
+    widths = [max(len(row[at]) for row in rows if len(row) > max(at, 1)) for at in range(max(map(len, rows)))]
+    return [
+        "".join(cell.rjust(widths[at] + 3) if at else cell.ljust(widths[0]) for at, cell in enumerate(row)).rstrip()
+        for row in rows
+    ]
 
 
 def _bytes(count: float) -> str:
@@ -104,7 +115,32 @@ def _transport_sections(case: Case, transport: dict[str, Any]) -> list[str]:
         )
         for n, each in enumerate(transport.get("particles", []), 1)
     )
-    return section("Transport", totals) + section("Particles", particles)
+    if transport.get("lorenz") is not None:
+        totals.append(("Lorenz coefficient", f"{transport['lorenz']:.3f}"))
+    return section("Transport", totals) + _allocation_lines(case, transport) + section("Particles", particles)
+
+
+def _allocation_lines(case: Case, transport: dict[str, Any]) -> list[str]:
+    """Return the rates from injectors to producers, with their volumes, unless there is only one of each."""
+    allocation, units = transport.get("allocation", {}), report_units(case)
+    swept, drained = transport.get("swept_volume", {}), transport.get("drained_volume", {})
+    if len(swept) + len(drained) < 3:
+        return []
+    rate, volume = units["rate"], units["volume"]
+    injectors = sorted(swept, key=lambda name: -sum(allocation[name].values()))[:_WIDEST_TABLE]
+    injectors = [name for name in swept if name in injectors]
+    total = sum(sum(row.values()) for row in allocation.values())
+    rows = [["  to", *(f"from {name}" for name in injectors), "drains"]]
+    for name in list(drained)[:LONGEST_LIST]:
+        rates = (allocation[injector][name] for injector in injectors)
+        shown = (f"{each / rate.scale:.5g}" if each > 1e-6 * total else "-" for each in rates)
+        rows.append([f"  {name}", *shown, f"{drained[name] / volume.scale:.4g}"])
+    rows.append(["  sweeps", *(f"{swept[name] / volume.scale:.4g}" for name in injectors)])
+    title = (
+        f"Allocation in {rate.name}, and pore volumes in {volume.name}" if rate.name else "Allocation, and pore volumes"
+    )
+    rest = ["  The summary has the others."] if len(swept) > _WIDEST_TABLE or len(drained) > LONGEST_LIST else []
+    return ["", title, *grid_lines(rows), *rest]
 
 
 def convergence_line(row: dict[str, Any]) -> str:

@@ -11,6 +11,8 @@ from parmfmfe.parallel.files import Stage, staging, writing
 from parmfmfe.parallel.locks import sole_use
 
 SUMMARY = "summary.json"
+# The figures of `parmfmfe compare`, and its cell data.
+COMPARISON, DIFFERENCE = "compare.json", "difference.vtkhdf"
 
 
 def check_writable(comm: Communicator, folder: Path, names: Iterable[str] = (), inputs: Iterable[Path] = ()) -> None:

@@ -29,6 +29,13 @@ _HEADER = np.dtype(
 )
 
 
+def dry_below(problem: Problem) -> np.ndarray:
+    """Return the head at or below which each owned cell of a simulation is dry. Under NEWTON none ever is."""
+    assert problem.case.simulation is not None
+    may_dry = marked_cells(problem.rock) & (not problem.case.simulation.formulation.newton)
+    return np.where(may_dry, cell_values(problem, "bottom")[:, 0], -np.inf)[: problem.mesh.owned]
+
+
 class Heads:
     """Makes the file's records. All is collective."""
 
@@ -39,11 +46,7 @@ class Heads:
         self._to_first = Route(mesh.comm, np.zeros(mesh.owned, np.int64))
         self._origins = self._to_first.send(mesh.cells.origin[: mesh.owned])
         self._sizes = self._to_first.send(self._volumes.sum(axis=1))
-        # Under NEWTON a head below the bottom is written as it is.
-        may_dry = marked_cells(problem.rock) & (not self.simulation.formulation.newton)
-        self._dry_below = self._to_first.send(
-            np.where(may_dry, cell_values(problem, "bottom")[:, 0], -np.inf)[: mesh.owned]
-        )
+        self._dry_below = self._to_first.send(dry_below(problem))
         layers, rows, columns = self.simulation.shape
         self._record = np.dtype([("header", _HEADER), ("heads", "<f8", (rows * columns,))])
         self.step_bytes = layers * self._record.itemsize

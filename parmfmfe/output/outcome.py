@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.case.load import case_as_toml
-from parmfmfe.case.model import Case
+from parmfmfe.case.model import Case, Unit
 from parmfmfe.chunks import chunks
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.output.folder import SUMMARY, publishing
 from parmfmfe.output.heads import HEADS_FILE
+from parmfmfe.output.keywords import KEYWORDS_FILE, Keyword, has_eclipse_grid, write_keywords
 from parmfmfe.output.summary import closing_entries
 from parmfmfe.parallel.authorship import is_foreign
 from parmfmfe.progress import Progress
+from parmfmfe.results.averages import cell_means
 from parmfmfe.results.solution import Solution
 from parmfmfe.version import SUMMARY_FORMAT
 
@@ -79,6 +81,29 @@ def _write_fields(path: Path, outcome: Outcome) -> None:
     write_vtkhdf(path, problem.mesh, problem.element.order, fields, cell_data, {"order": problem.element.order})
 
 
+def _write_keywords(path: Path, outcome: Outcome) -> None:
+    problem, data, transport = outcome.solution.problem, outcome.cell_data, outcome.summary.get("transport", {})
+    units = {kind: Unit(**unit) for kind, unit in outcome.summary["units"].items()}
+    volumes, pressures, velocities = cell_means(outcome.solution)
+    keywords = [
+        Keyword("PRESSURE", problem.case.pressure_word.capitalize(), pressures, units["pressure"]),
+        Keyword("SPEED", "Darcy speed", np.linalg.norm(velocities, axis=1), units["velocity"]),
+    ]
+    for name, key, meaning, unit in (
+        ("TOFFWD", "time_of_flight", "Time of flight from the injectors", units["time"]),
+        ("TOFBWD", "time_of_flight_backward", "Time of flight to the producers", units["time"]),
+        ("FLUXERR", "energy_error", "The cell's part of the velocity's estimated error", Unit("%", 0.01)),
+    ):
+        keywords += [Keyword(name, meaning, data[key], unit)] if key in data else []
+    for name, key, meaning in (
+        ("INJNUM", "swept", "injector that sweeps"),
+        ("PRODNUM", "drained", "producer that drains"),
+    ):
+        if labels := list(transport.get(f"{key}_volume", ())):
+            keywords.append(Keyword(name, f"The {meaning} most of the cell", data[f"{key}_by"], labels=labels))
+    write_keywords(path, problem.mesh, volumes, keywords)
+
+
 def _case_file_name(folder: Path) -> str:
     """Name the copy of the case. The folder may hold a user's own `case.toml`, which must stay."""
     return CASE_FILES[is_foreign(folder / CASE_FILES[0])]
@@ -93,6 +118,8 @@ def planned_files(case: Case, folder: Path, resume: bool) -> list[str]:
         names += [HEADS_FILE]
     if case.output.fields:
         names += ["solution.vtkhdf"]
+    if case.output.fields and has_eclipse_grid(case):
+        names += [KEYWORDS_FILE]
     if case.output.fields and case.transport and case.transport.particles:
         names += ["paths.vtkhdf"]
     return names
@@ -104,6 +131,8 @@ def write_outcome(folder: Path, outcome: Outcome, progress: Progress | None = No
     files = dict(outcome.files)
     if problem.case.output.fields:
         files.setdefault("solution.vtkhdf", lambda path: _write_fields(path, outcome))
+    if problem.case.output.fields and has_eclipse_grid(problem.case):
+        files[KEYWORDS_FILE] = lambda path: _write_keywords(path, outcome)
     with publishing(problem.comm, folder) as pending:
         for name, write in files.items():
             write(pending.path(name))

@@ -11,9 +11,12 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from parmfmfe.plots.style import category_colours, literal
+
 # A positive field that spans more than this factor may get a logarithmic scale, of at most the second.
 WIDE, WIDEST = 20.0, 1e12
 BANDS = 24
+MOST_NAMES = 24
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Palette:
     tails: the fraction of pixels that may lie beyond each end of the scale, so that a peak at a well cannot fill it.
     noise: a field whose relative range is below this is drawn as constant.
     is_banded: the scale is linear, in steps that serve as contours. Otherwise it is logarithmic if the field is wide.
+    is_signed: the scale is linear, with zero in its middle.
+    names: if given, the values number these from 1, and each has a colour of its own.
     """
 
     colours: str
@@ -31,6 +36,8 @@ class Palette:
     tails: float = 0.0
     noise: float = 1e-6
     is_banded: bool = False
+    is_signed: bool = False
+    names: tuple[str, ...] = ()
 
 
 def _finite(images: list[np.ndarray]) -> np.ndarray:
@@ -44,6 +51,9 @@ def _is_constant(values: np.ndarray, palette: Palette) -> bool:
 
 def _range(values: np.ndarray, palette: Palette) -> tuple[float, float, bool]:
     """Return the ends of the scale, and whether it is logarithmic."""
+    if palette.is_signed:
+        reach = np.quantile(np.abs(values), 1 - palette.tails) or np.abs(values).max()
+        return -reach, reach, False
     least, most, positive = values.min(), values.max(), values[values > 0]
     is_wide = not palette.is_banded and least >= 0 and most > WIDE * np.quantile(positive, palette.tails)
     low, high = np.quantile(positive if is_wide else values, [palette.tails, 1 - palette.tails])
@@ -69,8 +79,20 @@ def contour_levels(images: list[np.ndarray], palette: Palette) -> np.ndarray:
     return ticks[(ticks > levels[0]) & (ticks < levels[-1])]
 
 
+def _add_key(axes: Axes, names: tuple[str, ...], label: str) -> ScalarMappable:
+    scale = ScalarMappable(Normalize(0.5, len(names) + 0.5), ListedColormap(category_colours(len(names))))
+    numbers = range(1, len(names) + 1, -(-len(names) // MOST_NAMES))
+    Colorbar(axes, scale, label=label).set_ticks(
+        list(numbers), labels=[literal(names[number - 1]) for number in numbers]
+    )
+    axes.invert_yaxis()
+    return scale
+
+
 def add_colour_bar(axes: Axes, images: list[np.ndarray], palette: Palette, label: str) -> ScalarMappable:
     """Fit one scale to all images, draw it in `axes`, and return it."""
+    if palette.names:
+        return _add_key(axes, palette.names, label)
     values = _finite(images)
     least, most = values.min(), values.max()
     colours = ListedColormap(colormaps[palette.colours](np.linspace(*palette.part, 256)))

@@ -35,7 +35,7 @@ class Fields:
             if self.dimension not in (2, 3) or degree < 1 or len(grid["Points"]) != self.count * self._per_cell:
                 raise ValueError("its points do not fit its cells")
             self.nodes = np.linspace(0, 1, degree + 1)
-            self.names = {*grid["PointData"], *grid["CellData"]}
+            self.names = {*grid.get("PointData", ()), *grid["CellData"]}
             self.word = "head" if "head" in self.names else "pressure"
             self.has_drawdown = bool({"drawdown", f"initial_{self.word}"} & self.names)
             times = grid["Steps/Values"][()] if "Steps" in grid else np.empty(0)

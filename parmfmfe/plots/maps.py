@@ -11,13 +11,13 @@ from parmfmfe.case.model import Unit
 from parmfmfe.plots import overlays
 from parmfmfe.plots.capture import Zone, capture_zones
 from parmfmfe.plots.colours import Palette, contour_levels
+from parmfmfe.plots.faults import draw_faults, fault_lines
 from parmfmfe.plots.fields import SOLUTION, Fields
 from parmfmfe.plots.records import Run, read_paths
 from parmfmfe.plots.selection import Selection
 from parmfmfe.plots.sheet import draw_sheet
 from parmfmfe.plots.streamlines import Tracer, face_ends, facing
 from parmfmfe.plots.style import INK, literal, with_unit
-from parmfmfe.plots.views import choose_views, layer_view
 
 ROCK = Palette("viridis", (0.05, 0.97))
 PRESSURE = Palette("RdYlBu_r", (0.08, 0.92), tails=0.002, noise=1e-10, is_banded=True)
@@ -46,12 +46,9 @@ class Maps:
         self.is_last = fields.time is None or np.isclose(fields.time, run.time or 0, rtol=1e-12, atol=0)
         self.paths = read_paths(folder, run)
         self.tracks = self.paths.lines if self.is_last else []
-        self.cells, (lower, upper) = selection.cells(fields), selection.bounds(fields)
-        if self.cells is None:
-            focus = next((points[-1, :2] for points in run.wells.values()), None)
-            self.views = choose_views(fields.corners, focus, self.length, (lower, upper) if selection.window else None)
-        else:
-            self.views = [layer_view(fields.corners, self.cells, f"Layer {selection.layer}", lower[:2], upper[:2])]
+        self.cells = selection.cells(fields)
+        self.views = selection.views(fields, next((points[-1, :2] for points in run.wells.values()), None), self.length)
+        self.faults = [fault_lines(fields, view) for view in self.views]
         self.others = facing(fields.corners) if fields.dimension == 2 else None
         self.outline = face_ends(fields.corners)[self.others < 0] if self.others is not None else np.empty((0, 2, 2))
         self.when = run.when(fields.time)
@@ -79,6 +76,7 @@ class Maps:
             and np.isfinite(times := self.fields.of_cells("time_of_flight")[:, 0]).any()
         ):
             yield "time_of_flight", self._flight(self._cell_images(times))
+        yield from self._regions() if self.is_last else ()
         if "energy_error" in names and self.run.estimate is not None:
             heading = f"estimated error of the velocity, {100 * self.run.estimate:.2g}% in all"
             images = self._cell_images(self.fields.of_cells("energy_error")[:, 0])
@@ -101,7 +99,8 @@ class Maps:
         heading, label = f"{literal(self.run.name)}: {heading}", with_unit(quantity, unit.name)
         images = [image / unit.scale for image in images]
         figure, panels = draw_sheet(self.views, images, palette, heading, label, self.length)
-        for axes, view in zip(panels, self.views, strict=True):
+        for axes, view, faults in zip(panels, self.views, self.faults, strict=True):
+            draw_faults(axes, faults, self.length.scale)
             overlays.draw_lines(axes, self.outline, self.length.scale, colors=INK, linewidths=0.8, capstyle="round")
             overlays.draw_places(axes, view, self.run, self.length.scale)
         return figure, panels
@@ -117,6 +116,14 @@ class Maps:
             levels = contour_levels([each / unit.scale for each in ([image] if len(images) == 2 else images)], palette)
             overlays.draw_contours(axes, view, image / unit.scale, levels, self.length.scale)
         return figure, panels
+
+    def _regions(self) -> Iterator[tuple[str, Figure]]:
+        """Yield the maps of which injector sweeps each cell, and which producer drains it, where there are several."""
+        for key, role in (("swept", "injector"), ("drained", "producer")):
+            if len(names := tuple(self.run.transport.get(f"{key}_volume", ()))) > 1:
+                numbers = self.fields.of_cells(f"{key}_by")[:, 0]
+                images, palette = self._cell_images(np.where(numbers > 0, numbers, np.nan)), Palette("", names=names)
+                yield key, self._sheet(images, palette, f"{key} regions", role, Unit("", 1.0))[0]
 
     def _capture(self, word: str, images: list[np.ndarray], zones: list[Zone]) -> Figure:
         limit, unit = self.run.max_time, self.run.units["time"]

@@ -13,13 +13,14 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from parmfmfe.plots.capture import Zone
+from parmfmfe.plots.labels import place_labels
 from parmfmfe.plots.raster import pixel_centres
 from parmfmfe.plots.records import Run
 from parmfmfe.plots.style import INK, LINE_COLOURS, literal
 from parmfmfe.plots.views import View
 
 ARROW_SPACING = 34  # pixels
-MOST_LABELS = 30
+MOST_LABELS = 100
 # A well is near a vertical slice within this share of the slice's width.
 NEAR = 0.05
 INJECTOR, PRODUCER = "#1f6fb2", "#c23b53"
@@ -120,26 +121,9 @@ def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
     for name, point in run.probes.items():
         marks.append((name, point[list(view.axes)], {"color": INK, "marker": "o", "markersize": 5}))
 
-    labelled: list[np.ndarray] = []
-    for name, point, style in marks:
-        share = (point - view.lower) / (view.upper - view.lower)
-        if (np.abs(share - 0.5) < 0.501).all():
-            axes.plot(*point / length, markeredgecolor="white", clip_on=False, zorder=5, **style)
-            if len(marks) <= MOST_LABELS and all(np.hypot(*(share - each) * view.inches) > 0.25 for each in labelled):
-                labelled.append(share)
-                _label(axes, name, point / length, *(share > 0.8))
-
-
-def _label(axes: Axes, name: str, point: np.ndarray, is_left: bool, is_below: bool) -> None:
-    axes.annotate(
-        literal(name),
-        (point[0], point[1]),
-        (-7 if is_left else 7, -7 if is_below else 6),
-        textcoords="offset points",
-        horizontalalignment="right" if is_left else "left",
-        verticalalignment="top" if is_below else "bottom",
-        fontsize=8.5,
-        bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85},
-        annotation_clip=False,
-        zorder=6,
-    )
+    middle, reach = (view.lower + view.upper) / 2, 0.501 * (view.upper - view.lower)
+    marks = [mark for mark in marks if (np.abs(mark[1] - middle) < reach).all()]
+    for _, point, style in marks:
+        axes.plot(*point / length, markeredgecolor="white", clip_on=False, zorder=5, **style)
+    if 0 < len(marks) <= MOST_LABELS:
+        place_labels(axes, [name for name, _, _ in marks], np.array([point for _, point, _ in marks]) / length)

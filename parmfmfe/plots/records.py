@@ -35,6 +35,7 @@ class Run:
     lines: the segments of each river, drain or wall that has a `line`, under its table's kind.
     map_unit: the metres in the unit of the mesh's coordinates. max_time: that of [transport].
     is_balanced: the summary's mass balance is 0, as it is where nothing flows.
+    transport, connections: the summary's entries.
     """
 
     name: str
@@ -51,6 +52,8 @@ class Run:
     lines: list[tuple[str, np.ndarray]]
     map_unit: float
     max_time: float | None
+    transport: dict[str, Any]
+    connections: dict[str, list[dict[str, Any]]]
 
     def when(self, time: float | None) -> str:
         """Return words such as " at t = 30 day" for a step's time, or else the run's last. None for a steady run."""
@@ -98,27 +101,48 @@ def read_run(path: Path) -> Run:
         with reading(case_path := path.parent / Path(case_file).name):
             tables = {key.lower(): value for key, value in tomllib.loads(read_text(case_path)).items()}
             case, lines = _bare_case(tables, int(summary["dimension"])), _lines(tables)
-        units = {}
-        for kind in ("length", "time", "pressure", "permeability", "rate", "velocity"):
-            units[kind] = Unit(str(summary["units"][kind]["name"]), float(summary["units"][kind]["scale"]))
-            if not 0 < units[kind].scale < np.inf:
-                raise ValueError(f"the unit of {kind} has no size")
-        return Run(
-            name=str(summary["case"]),
-            files=files,
-            units=units,
-            wells={well.name: np.array(well.path or [well.at]) for well in case.wells},
-            injectors={name for name, well in summary["wells"].items() if well["rate"] > 0},
-            probes={name: np.array(point) for name, point in case.output.probes.items()},
-            time=float(summary["time"]) if "time" in summary else None,
-            viscosity=case.fluid.viscosity or 1.0,
-            is_balanced=summary["mass_balance"] == 0,
-            estimate=float(summary["estimate"]["energy_error"]) if "estimate" in summary else None,
-            producers=[name for name, well in summary["wells"].items() if well["rate"] < 0],
-            lines=lines,
-            map_unit=case.mesh.unit or (units["length"].scale if "model" in tables else 1.0),
-            max_time=case.transport and case.transport.max_time,
-        )
+        return _run_of(summary, files, case, lines, is_model="model" in tables)
+
+
+def read_comparison(path: Path) -> tuple[Run, int, np.ndarray | None]:
+    """Return a comparison's last run, its order, and the x and y at which its pressure differs most."""
+    contents = read_json(path)
+    with reading(path):
+        summary, (extremes,) = contents["runs"][-1], contents["difference"].values()
+        case = _bare_case({"output": {"probes": contents["probes"]}}, int(summary["dimension"]))
+        focus = extremes["at"] and np.array(extremes["at"], float)[:2]
+        return _run_of(summary, [], case, [], is_model=False), int(summary["order"]), focus
+
+
+def _run_of(
+    summary: dict[str, Any], files: list[str], case: Case, lines: list[tuple[str, np.ndarray]], is_model: bool
+) -> Run:
+    units = {}
+    for kind in ("length", "time", "pressure", "permeability", "rate", "velocity", "volume"):
+        units[kind] = Unit(str(summary["units"][kind]["name"]), float(summary["units"][kind]["scale"]))
+        if not 0 < units[kind].scale < np.inf:
+            raise ValueError(f"the unit of {kind} has no size")
+    # A model's own wells are not in the case, and are drawn through the cells that they are open to.
+    connections = dict(summary.get("connections", {}))
+    wells = {name: np.array([each["position"] for each in links], float) for name, links in connections.items()}
+    return Run(
+        name=str(summary["case"]),
+        files=files,
+        units=units,
+        wells=wells | {well.name: np.array(well.path or [well.at]) for well in case.wells},
+        injectors={name for name, well in summary["wells"].items() if well["rate"] > 0},
+        probes={name: np.array(point) for name, point in case.output.probes.items()},
+        time=float(summary["time"]) if "time" in summary else None,
+        viscosity=case.fluid.viscosity or 1.0,
+        is_balanced=summary["mass_balance"] == 0,
+        estimate=float(summary["estimate"]["energy_error"]) if "estimate" in summary else None,
+        producers=[name for name, well in summary["wells"].items() if well["rate"] < 0],
+        lines=lines,
+        map_unit=case.mesh.unit or (units["length"].scale if is_model else 1.0),
+        max_time=case.transport and case.transport.max_time,
+        transport=dict(summary.get("transport", {})),
+        connections=connections,
+    )
 
 
 def _bare_case(tables: dict[str, Any], dimension: int) -> Case:

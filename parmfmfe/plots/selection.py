@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parmfmfe.case.model import Unit
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import describe_point
 from parmfmfe.plots.fields import Fields
+from parmfmfe.plots.views import View, choose_views, layer_view
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,13 @@ class Selection:
                 f"--layer {self.layer}: no cell is in that layer. They run from {layers.min()} to {layers.max()}."
             )
         return np.flatnonzero(layers == self.layer)
+
+    def views(self, fields: Fields, focus: np.ndarray | None, length: Unit) -> list[View]:
+        """Return the panels that show this part. focus: as for `choose_views`."""
+        cells, (lower, upper) = self.cells(fields), self.bounds(fields)
+        if cells is None:
+            return choose_views(fields.corners, focus, length, (lower, upper) if self.window else None)
+        return [layer_view(fields.corners, cells, f"Layer {self.layer}", lower[:2], upper[:2])]
 
     def bounds(self, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper corners of the mesh's bounding box, cut to the window."""

@@ -30,6 +30,12 @@ HEADING = {"fontsize": 12, "fontweight": "bold", "horizontalalignment": "left"}
 LONGEST_NAME = 40
 
 
+def category_colours(count: int) -> list[str]:
+    """Return a colour for each of some names. Past the distinct ones come paler shades, and then they repeat."""
+    colours = [*LINE_COLOURS, *(f"{colour}80" for colour in LINE_COLOURS)]
+    return [colours[number % len(colours)] for number in range(count)]
+
+
 def literal(name: str) -> str:
     """Return a user's name as matplotlib will print it: it takes $ for mathematics, and hides labels like _this."""
     name = re.sub(r"[\x00-\x1f\ud800-\udfff]", " ", name)

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.model.plausibility import missed_fluxes, missed_sources, refuse_markers
+from parmfmfe.output.fault_faces import fault_faces
 from parmfmfe.output.heads import HEADS_FILE, Heads
 from parmfmfe.output.outcome import Outcome, layer_data, rock_data
 from parmfmfe.progress import Progress
+from parmfmfe.results.connections import connection_readings
 from parmfmfe.results.near_wells import screen_errors
 from parmfmfe.results.readings import Probes
 from parmfmfe.solvers.flow import FlowSolver
@@ -82,7 +84,9 @@ class Run:
             heads = Heads(self.solver.problem)
             outcome.files[HEADS_FILE] = heads.writer(heads.of_step(0, outcome.solution.flow))
         if outcome.solution.problem.case.output.fields:
-            outcome.cell_data.update(layer_data(rock.mesh))
+            outcome.cell_data.update(layer_data(rock.mesh) | fault_faces(outcome.solution.problem))
+        if outcome.solution.problem.wells:
+            outcome.summary["connections"] = connection_readings(outcome.solution.problem, outcome.solution.flow)
         if self.drawdown:
             self.drawdown.add_to(outcome, run_case)
         if self.transport:
