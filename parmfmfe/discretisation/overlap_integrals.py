@@ -15,7 +15,6 @@ from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.mesh.clipping import area_ratios, chart_distortions, face_coordinates, on_faces, overlap_pieces
 from parmfmfe.mesh.overlaps import Overlaps
-from parmfmfe.mesh.patches import Contact
 
 # Gauss points along each axis of a piece, beyond the order, for charts distorted up to each share. The integrand is a
 # polynomial only between parallelograms. These keep a linear pressure exact to about 1e-10.
@@ -79,14 +78,10 @@ class OverlapMatrices:
 
     exact: (pairs, 2n, 2n). Times the traces, it gives the flow into the overlap, tested with each trace function.
     two_point: (pairs, n, n), the conductances between the subfaces of the first face and those of the second.
-    periodic: the rows of the pairs on periodic sides. shifts: (periodic pairs, 2n, d), the same flows for a jump in the
-        traces as large as each component of the vector from the first face to the second.
     """
 
     exact: np.ndarray
     two_point: np.ndarray
-    periodic: np.ndarray
-    shifts: np.ndarray
 
 
 def overlap_matrices(
@@ -100,9 +95,6 @@ def overlap_matrices(
     k, d = element.order, element.dimension
     count, n = len(overlaps), k ** (d - 1)
     exact, two_point = np.zeros((count, 2 * n, 2 * n)), np.zeros(count * n * n)
-    is_periodic = overlaps.contact == Contact.PERIODIC
-    periodic = np.flatnonzero(is_periodic)
-    shifts = np.zeros((len(periodic), 2 * n, d))
     for points in overlap_points(overlaps, k):
         pairs, reference, weights = points.pairs, points.reference, points.weights
         faces = corners[overlaps.cells[pairs].T[..., None], face_corners(d)[overlaps.faces[pairs].T]]
@@ -113,17 +105,8 @@ def overlap_matrices(
                 resistance += barriers[pairs, None] / areas
         conductance = np.where(resistance > 0, 1 / resistance, 0.0)
         jumps = np.concatenate([trace_basis(k, reference[0]), -trace_basis(k, reference[1])]).swapaxes(0, 1)
-        weighted = jumps * conductance[:, None]
-        _add_rows(exact, pairs, weighted @ jumps.swapaxes(1, 2))
+        rows, starts = np.unique(pairs, return_index=True)
+        exact[rows] += np.add.reduceat(jumps * conductance[:, None] @ jumps.swapaxes(1, 2), starts)
         first, second = _subfaces(k, reference)
         np.add.at(two_point, ((pairs[:, None] * n + first) * n + second).ravel(), conductance.ravel())
-        if len(rows := np.flatnonzero(is_periodic[pairs])):
-            apart = on_faces(faces[1, rows], reference[1, rows]) - on_faces(faces[0, rows], reference[0, rows])
-            apart *= np.abs(apart) == np.abs(apart).max(axis=2, keepdims=True)  # The rest is round-off.
-            _add_rows(shifts, np.searchsorted(periodic, pairs[rows]), weighted[rows] @ apart)
-    return OverlapMatrices(exact, two_point.reshape(count, n, n), periodic, shifts)
-
-
-def _add_rows(totals: np.ndarray, ascending: np.ndarray, values: np.ndarray) -> None:
-    rows, starts = np.unique(ascending, return_index=True)
-    totals[rows] += np.add.reduceat(values, starts)
+    return OverlapMatrices(exact, two_point.reshape(count, n, n))

@@ -4,13 +4,15 @@ import numpy as np
 
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.mesh.box import SIDES
-from parmfmfe.mesh.clipping import chart_areas
+from parmfmfe.mesh.clipping import chart_areas, on_faces
+from parmfmfe.mesh.overlaps import Overlaps
 from parmfmfe.mesh.patches import Contact, Patches
 from parmfmfe.mesh.slices import Cells, MeshSlice
 from parmfmfe.parallel.communicator import Communicator
 
 # A side is cut into strips about this many faces wide, so that no one rank has to clip it all.
 _STRIP_FACES = 16
+_ROUND_OFF = 1e-12
 # A face lies in a side of the bounding box when its corners are this share of its cell's extent from it, or less.
 IN_PLANE = 1e-4
 
@@ -43,7 +45,8 @@ def periodic_patches(
     chart = np.delete(cells.corners[row[:, None], face_corners(dimension)[face]], axis, axis=2)
     is_seen = chart_areas(chart) > 0
     row, face, chart = row[is_seen], face[is_seen], chart[is_seen]
-    strips = int((comm.sum(len(row)) / 2) ** (1 / (dimension - 1)) / _STRIP_FACES) + 1
+    domains = 1 if domain is None else comm.max(int(domain.max(initial=0))) + 1
+    strips = int((comm.sum(len(row)) / (2 * domains)) ** (1 / (dimension - 1)) / _STRIP_FACES) + 1
     ends = np.stack([chart[..., 0].min(axis=1), chart[..., 0].max(axis=1)])
     low, high = comm.min(float(ends.min(initial=np.inf))), comm.max(float(ends.max(initial=-np.inf)))
     first, last = np.minimum((strips * (ends - low) / (high - low)).astype(np.int64), strips - 1)
@@ -54,3 +57,14 @@ def periodic_patches(
     surface = strip if domain is None else strip + strips * domain[row]
     contact = np.full(len(row), int(Contact.PERIODIC))
     return Patches(cells.number[row], face, surface, sides[row, face].astype(np.int64), contact, chart[copy])
+
+
+def periodic_shifts(corners: np.ndarray, overlaps: Overlaps) -> np.ndarray:
+    """Return the vector from the first face of each pair to its second, (pairs, d). It is 0 unless periodic."""
+    is_periodic, shifts = overlaps.contact == Contact.PERIODIC, np.zeros((len(overlaps), corners.shape[2]))
+    pairs = overlaps.take(is_periodic)
+    faces, centres = corners[pairs.cells[..., None], face_corners(corners.shape[2])[pairs.faces]], pairs.centres()
+    apart = (on_faces(faces[:, 1], centres[:, 1:]) - on_faces(faces[:, 0], centres[:, :1]))[:, 0]
+    # Round-off along the sides must not let gravity drive a flow.
+    shifts[is_periodic] = apart * (np.abs(apart) > _ROUND_OFF * np.abs(faces).max(axis=(1, 2, 3), initial=0.0)[:, None])
+    return shifts

@@ -121,7 +121,10 @@ class _Finder:
 
     def add_connections(self, is_two_point: bool) -> None:
         mesh, joints = self.mesh, self.joints
-        found = look_up(mesh.comm, mesh.connections, *mesh.cells.origin[joints.cells.T])
+        origins = mesh.cells.origin[joints.cells]
+        # The table speaks of where two cells touch, and not of where they meet again around a periodic domain.
+        origins[self.first_overlap :][self.topology.overlaps.contact == Contact.PERIODIC] = 0
+        found = look_up(mesh.comm, mesh.connections, *origins.T)
         is_given = is_two_point & ~np.isnan(found.transmissibility)
         self.is_explicit[self.first_overlap :] = is_given[self.first_overlap :]
         joints.barrier[:] = np.where(found.multiplier == 0, np.inf, np.where(is_given, 0.0, found.barrier))

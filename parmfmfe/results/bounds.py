@@ -46,6 +46,8 @@ def bounds_after(problem: Problem, flow: Flow, bounds: np.ndarray | None = None)
     """Return the bounds once a flow's forcing has acted. Without earlier ones it is steady. Collective."""
     if problem.exact or (bounds is not None and np.isinf(bounds).all()):  # Errors are to measure the method itself.
         return np.array([-np.inf, np.inf])
+    if problem.traces and problem.comm.any(flow.controls["traces"].any()):  # Gravity drives a periodic flow.
+        return np.array([-np.inf, np.inf])
     with problem.comm.together():
         inflows = [flow.source, -problem.boundaries.prescribed_velocity(flow.time).values * problem.element.outward]
         faces = problem.boundaries.potentials(flow.time)

@@ -45,8 +45,8 @@ def assert_same(comm, piece, whole):
 
     assert vars(piece.catalogue) == vars(whole.catalogue)
     for column in fields(Cells):
-        rows = joined(getattr(piece.cells, column.name))
-        np.testing.assert_array_equal(rows, getattr(whole.cells, column.name), strict=True)
+        rows, expected = getattr(piece.cells, column.name), getattr(whole.cells, column.name)
+        np.testing.assert_array_equal(rows if rows is None else joined(rows), expected, strict=True)
     for read, written in ((piece.cell_data, whole.cell_data), (piece.rock, whole.rock)):
         assert list(read) == list(written)
         for name in written:

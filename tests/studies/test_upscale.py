@@ -6,33 +6,18 @@ import h5py
 import numpy as np
 import pytest
 
-from parmfmfe.case.load import load_case
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
-from parmfmfe.studies.preparation import build_grid
-from parmfmfe.studies.upscaling.tensors import upscale
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, as_meshio, rough_grid, rough_mesh
 from tests.support.decks import BLOCKS, MILLIDARCY, keyword, read_deck, section
 from tests.support.launch import run_parmfmfe
 from tests.support.shared import shared_path
 from tests.support.transient import run
+from tests.support.upscaling import box, upscaled
 
 both_conditions = pytest.mark.parametrize("conditions", ["fixed", "linear"])
-
-
-def upscaled(table, conditions="fixed", counts=None, comm=None, progress=None):
-    """Return the blocks, or without `counts` the whole rock as one."""
-    case, progress = load_case(table), progress or Progress()
-    whole, blocks = upscale(build_grid(comm or Communicator(), case, progress), case, conditions, counts, progress)
-    return blocks or whole
-
-
-def box(rock, size=None, **tables):
-    """rock: indexed [k, j, i]."""
-    mesh = {"cells": list(rock.shape[::-1]), "size": size or list(rock.shape[::-1])}
-    return {"mesh": mesh, "medium": {"permeability": rock.ravel()}, **tables}
 
 
 def random_rock(*shape):

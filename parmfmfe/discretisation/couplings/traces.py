@@ -24,6 +24,7 @@ from parmfmfe.element.matrices import cholesky, solve_lower
 from parmfmfe.element.polynomials import kronecker
 from parmfmfe.element.quadrature import gauss, lattice
 from parmfmfe.mesh.distributed import matching_pairs
+from parmfmfe.mesh.periodic import periodic_shifts
 from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.model.barriers import Barriers
 from parmfmfe.model.boundaries import FaceValues
@@ -49,6 +50,7 @@ class TraceCoupling:
 
     cells, faces: (faces,), the overlapping faces of all local cells, ascending. The first `owned` are this rank's.
     pair_faces: (pairs, 2), the faces of each of `overlaps`, as positions in those.
+    shifts: (pairs, d), as from `periodic_shifts`.
     moved: (faces,), the resistance that is moved out of each.
     outflow_matrix: (n, face nodes), C of one face, for the outward normal velocity.
     """
@@ -58,7 +60,7 @@ class TraceCoupling:
     def __init__(self, grid: Grid, rock: Rock, barriers: Barriers) -> None:
         mesh, element = grid.mesh, grid.element
         self.grid, self.barriers, self.overlaps = grid, barriers, grid.topology.overlaps
-        self._weight = rock.weight
+        self.shifts, self._weight = periodic_shifts(mesh.cells.corners, self.overlaps), rock.weight
         self.cells, self.faces = np.nonzero(grid.topology.kinds == FaceKind.OVERLAPPING)
         self.owned = int(np.searchsorted(self.cells, mesh.owned))
         self.outflow_matrix = kronecker([element.mass] * (element.dimension - 1))
@@ -155,8 +157,10 @@ class TraceCoupling:
             )
         return values.ravel()
 
-    def _into_overlaps(self, traces: np.ndarray) -> np.ndarray:
+    def _into_overlaps(self, traces: np.ndarray, jumps: np.ndarray | None = None) -> np.ndarray:
         values = traces.reshape(-1)[self._pair_traces]
+        if jumps is not None:
+            values[:, self.each :] += jumps[:, None]
         # Only differences count. Taking them first makes the two sides' flows cancel to their own round-off.
         return np.einsum("pij,pj->pi", self._matrices.exact, values - values[:, :1])
 
@@ -173,8 +177,11 @@ class TraceCoupling:
         return TraceCoupling(self.grid, rock, self.barriers)
 
     def controls(self, time: float, levels: Levels) -> np.ndarray:
-        """Return the vector whose product with the shift between periodic sides is the jump in potential there."""
-        return self._weight
+        """Return by how much the first trace of each pair exceeds the second when nothing flows.
+
+        It is the pressure that is periodic, so with gravity the potential jumps.
+        """
+        return self.shifts @ self._weight
 
     def apply(self, pressure: np.ndarray, own: np.ndarray, result: np.ndarray, own_result: np.ndarray) -> None:
         own_result += self._by_trace(self._into_overlaps(self.local_traces(own)))
@@ -199,10 +206,7 @@ class TraceCoupling:
         return Entries(numbers[pair, row].repeat(2 * self.each), numbers[pair].ravel(), values.ravel())
 
     def flows(self, pressure: np.ndarray, own: np.ndarray, controls: np.ndarray | None) -> np.ndarray:
-        flows = self._into_overlaps(self.local_traces(own))
-        if controls is not None:
-            flows[self._matrices.periodic] -= self._matrices.shifts @ controls
-        return flows.reshape(-1, 2, self.each)
+        return self._into_overlaps(self.local_traces(own), controls).reshape(-1, 2, self.each)
 
     def add_residual(self, flows: np.ndarray, residual: np.ndarray, own_residual: np.ndarray) -> None:
         own_residual -= self._by_trace(flows)

@@ -189,6 +189,7 @@ def find_contacts(mesh: Mesh, topology: Topology, pieces: Pieces) -> Contacts:
     others = np.take_along_axis(topology.cells_across(cell), faces, 1)
     kinds = topology.kinds[cell[:, None], faces]
     shared = on_face & (kinds == FaceKind.SHARED) & np.isin(piece[:, None] * len(corners) + others, keys)
+    shared |= on_face & (kinds == FaceKind.OVERLAPPING) & (np.bincount(keys // max(len(corners), 1))[piece, None] > 1)
     return Contacts(
         piece, cell, np.clip(reference, 0, 1), shared, on_face & np.isin(kinds, (FaceKind.OUTER, FaceKind.WALL))
     )

@@ -14,7 +14,7 @@ from parmfmfe.parallel.exchange import fetch_rows
 from parmfmfe.parallel.files import staging
 from parmfmfe.parallel.shared_hdf5 import shared_file
 from parmfmfe.parallel.stored import open_stored, read_attributes
-from parmfmfe.studies.transient.fingerprint import SOURCE_REGIONS, Fingerprint, differs
+from parmfmfe.studies.transient.fingerprint import LATER_BLENDS, Fingerprint, differs
 from parmfmfe.studies.transient.stepping import State
 
 FORMAT = "parmfmfe checkpoint"
@@ -102,7 +102,7 @@ class CheckpointFile:
             step, last_break, checksum = attributes["step"], attributes["last_break"], attributes["checksum"]
             common = [file[name][()] for name in ("rates", "volumes", "bounds", "history")]
             by_cell = [file[name][first:last] for name in ("pressure", "slope", "level")]
-            names = [name for name in self.fingerprint.cells if name != SOURCE_REGIONS or name in file["model"]]
+            names = [name for name in self.fingerprint.cells if name not in LATER_BLENDS or name in file["model"]]
             blends = {name: file["model"][name][first:last] for name in names}
             history, parts, warnings = History(texts["columns"], common[3]), texts["parts"], texts["warnings"]
         if _checksum(self.problem, by_cell, common) != checksum or step != len(history):

@@ -10,12 +10,17 @@ from parmfmfe.discretisation.problem import Problem
 from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.tree import operands_first
 from parmfmfe.model.integrals import integrate
+from parmfmfe.parallel.exchange import Route, fetch_rows, holder_of
 from parmfmfe.studies.transient.schedule import driving_formulas
 
 # Another partition or processor may change a number by this share of itself, plus this share of the largest.
 _OF_ITSELF, _OF_LARGEST = 1e-11, 1e-14
-# Checkpoints of the first release lack this blend.
-SOURCE_REGIONS = "the regions of the sources"
+# Checkpoints of the first release lack these blends.
+SOURCE_REGIONS, INNER_FACES, CONNECTIONS = LATER_BLENDS = (
+    "the regions of the sources",
+    "the faults and interfaces",
+    "the connections between cells",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,30 @@ def _varying_sources(problem: Problem) -> np.ndarray:
     return marks[problem.rock.source.choice[: problem.mesh.owned]]
 
 
+def _inner_faces(problem: Problem) -> np.ndarray:
+    """Blend each cell's barriers, and the cells that it overlaps."""
+    mesh, barriers = problem.mesh, problem.barriers
+    marks = np.zeros((len(mesh.cells), 2 * mesh.dimension))
+    for joints, side in ((barriers.shared, 0), (barriers.overlaps, 0), (barriers.overlaps, 1)):
+        values = np.log1p(joints.barrier) + np.pi / (1 + joints.multiplier)
+        if joints is barriers.overlaps:
+            values *= np.log(2.0 + mesh.cells.number[joints.cells[:, 1 - side]])
+        np.add.at(marks, (joints.cells[:, side], joints.faces[:, side]), values)
+    return _blend(marks[: mesh.owned])
+
+
+def _connections(problem: Problem) -> np.ndarray:
+    """Blend the transmissibilities of a simulator's model, by the first cell of each pair. Collective."""
+    mesh, comm, table = problem.mesh, problem.comm, problem.mesh.connections
+    if table is None:
+        return np.zeros(mesh.owned)
+    table, starts = table.take(table.transmissibility > 0), comm.even_starts(mesh.catalogue.origin_count)
+    table = table.map(Route(comm, holder_of(starts, table.origins[:, 0])).send)
+    values = np.abs(np.log(table.transmissibility)) * np.log(2.0 + table.origins[:, 1])
+    sums = np.bincount(table.origins[:, 0] - starts[comm.rank], values, np.diff(starts)[comm.rank]).astype(float)
+    return fetch_rows(comm, sums, mesh.cells.origin[: mesh.owned])
+
+
 def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
     """capacity, given: the storage and the initial pressure, as `initial` finds them. Collective."""
     mesh, rock, points = problem.mesh, problem.rock, problem.element.gauss.points
@@ -114,6 +143,8 @@ def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray |
         "the storage": _blend(capacity / (volumes := integrate(problem.rock, problem.element))),
         "the source": _blend(integrate(problem.rock, problem.element, rock.source) / volumes),
         SOURCE_REGIONS: _varying_sources(problem),
+        INNER_FACES: _inner_faces(problem),
+        CONNECTIONS: _connections(problem),
         "the initial state": np.zeros(mesh.owned) if given is None else _blend(given),
     }
     return Fingerprint(_settings(problem), cells | conditions)

@@ -81,16 +81,33 @@ def divide(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks:
     return (_by_index if mesh.catalogue.grid_shape else _by_position)(mesh, topology, counts)
 
 
+def grid_blocks(shape: tuple[int, ...], counts: tuple[int, ...], origins: np.ndarray) -> np.ndarray:
+    """Return the block of some of a grid's cells."""
+    index = np.unravel_index(origins, shape, order="F")
+    return np.ravel_multi_index(
+        [index[axis] * count // shape[axis] for axis, count in enumerate(counts)], counts, order="F"
+    )
+
+
+def _cells_beyond(topology: Topology, owned: int, block: np.ndarray) -> np.ndarray:
+    """Return a cell beyond each face, (owned, 2d), or -1. Among several, one of its own block is preferred."""
+    others, overlaps = topology.cells_across(slice(None)), topology.overlaps
+    is_within = block[overlaps.cells[:, 0]] == block[overlaps.cells[:, 1]]
+    for pairs in (overlaps.take(~is_within), overlaps.take(is_within)):
+        others[pairs.cells, pairs.faces] = pairs.cells[:, ::-1]
+    return others[:owned]
+
+
 def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks:
     """The cells' reference axes are i, j and k, so a face can only lie on the side that has its own number."""
     shape, groups, owned = mesh.catalogue.grid_shape, mesh.catalogue.boundaries, mesh.owned
     assert shape is not None
     index = np.unravel_index(mesh.cells.origin, shape, order="F")
-    places = [index[axis] * count // shape[axis] for axis, count in enumerate(counts)]
-    block = np.ravel_multi_index(places, counts, order="F")
-    others, tags = topology.cells_across(slice(owned)), mesh.cells.face_tags[:owned]
+    block = grid_blocks(shape, counts, mesh.cells.origin)
+    places = np.unravel_index(block, counts, order="F")
+    others, tags = _cells_beyond(topology, owned, block), mesh.cells.face_tags[:owned]
     is_outer = ~topology.is_shared(slice(owned))
-    is_cut = ~is_outer & (block[others] != block[:owned, None])
+    is_cut = (others >= 0) & (block[others] != block[:owned, None])
     roles = np.select([is_cut, topology.kinds[:owned] == FaceKind.OUTER], [LOOSE, HOLE], INNER).astype(np.int8)
     is_tip = _tips(mesh, is_outer)
     roles[is_tip] = INNER
@@ -104,12 +121,15 @@ def _by_index(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks
         for far, limits in enumerate((starts[:-1], starts[1:] - 1)):
             face = 2 * axis + far
             # Where layers pinch out, a block's first cells are not all in its first layer.
-            is_side = is_outer[:, face] & (is_named[:, face] | (ours == limits[place]))
+            is_side = (others[:, face] < 0) & (is_named[:, face] | (ours == limits[place]))
             is_side |= is_cut[:, face] & (places[axis][others[:, face]] != place)
             roles[is_side, face] = face
             lacks_side = totals(mesh.comm, block[:owned], is_side.astype(float), len(stretch)) == 0
             is_rim = (
-                lacks_side[block[:owned]] & is_outer[:, face] & ~is_tip[:, face] & (ours == active[far][block[:owned]])
+                lacks_side[block[:owned]]
+                & (others[:, face] < 0)
+                & ~is_tip[:, face]
+                & (ours == active[far][block[:owned]])
             )
             rims[is_side | is_rim, face] = face
             lacking = np.flatnonzero(lacks_side & np.isfinite(active[far]))
@@ -134,10 +154,10 @@ def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blo
     centres = corners.mean(axis=1)
     places = ((centres - low) / (high - low) * counts).astype(np.int64).clip(max=np.array(counts) - 1)
     block = np.ravel_multi_index(tuple(places.T), counts, order="F")
-    others, is_shared = topology.cells_across(slice(owned)), topology.is_shared(slice(owned))
+    others = _cells_beyond(topology, owned, block)
     roles = np.where(topology.kinds[:owned] == FaceKind.OUTER, LOOSE, INNER).astype(np.int8)
 
-    cells, faces = np.nonzero(is_shared & (block[others] != block[:owned, None]))
+    cells, faces = np.nonzero((others >= 0) & (block[others] != block[:owned, None]))
     beyond = others[cells, faces]
     steps = (centres[beyond] - centres[cells]) * (places[beyond] != places[cells])
     axes = np.abs(steps).argmax(axis=1)
@@ -148,4 +168,4 @@ def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blo
             members = outer.named[name][outer.cells[outer.named[name]] < owned]
             roles[outer.cells[members], outer.faces[members]] = side
     stretch = np.ones((math.prod(counts), mesh.dimension))
-    return Blocks(counts, block[:owned], roles, roles, stretch, (~is_shared & (roles < 0)).any(axis=1))
+    return Blocks(counts, block[:owned], roles, roles, stretch, ((others < 0) & (roles < 0)).any(axis=1))

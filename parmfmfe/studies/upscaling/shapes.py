@@ -19,6 +19,7 @@ SQUARE = 1e-4
 class Shapes:
     """axes: (blocks, d, d), orthonormal rows. On a grid the last is normal to the layers; elsewhere they are x, y, z.
 
+    normals: (blocks, d, d), rows of unit length, across each pair of sides.
     lengths: (blocks, d), between opposite sides. They mean nothing where a side is missing.
     has_sides: (blocks, d), whether both are there.
     is_rectangular: (blocks,), whether the sides lie in those of a rectangular box.
@@ -27,6 +28,7 @@ class Shapes:
     """
 
     axes: np.ndarray
+    normals: np.ndarray
     lengths: np.ndarray
     has_sides: np.ndarray
     is_rectangular: np.ndarray
@@ -91,4 +93,4 @@ def measure_shapes(mesh: Mesh, blocks: Blocks) -> Shapes:
     enclosed = lengths.prod(axis=1) / np.maximum(np.abs(determinants(normals)), SQUARE)
     volume = np.where(has_holes, np.maximum(enclosed, filled), filled)
     is_obstructed = totals(comm, blocks.of_cell, blocks.is_obstructed.astype(float), count) > 0
-    return Shapes(axes, lengths, has_sides, is_rectangular, is_obstructed, filled, volume)
+    return Shapes(axes, normals, lengths, has_sides, is_rectangular, is_obstructed, filled, volume)

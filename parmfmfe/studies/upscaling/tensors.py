@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parmfmfe.case.model import Case, Formula, Medium, Tensor
-from parmfmfe.discretisation.grid import Grid
+from parmfmfe.discretisation.grid import Grid, make_grid
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
+from parmfmfe.mesh.distributed import distribute, in_slices
+from parmfmfe.mesh.patches import Contact
+from parmfmfe.model.inner_faces import find_inner_faces
 from parmfmfe.model.plausibility import refuse_markers
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
@@ -59,16 +62,27 @@ def _rock_alone(case: Case, progress: Progress) -> Case:
     )
 
 
+def _unwrapped(grid: Grid) -> Grid:
+    """Return the grid with no periodic sides, since upscaling sets its own conditions. Collective."""
+    mesh, patches = grid.mesh, grid.mesh.patches
+    if patches is None or not mesh.comm.any((patches.contact == Contact.PERIODIC).any()):
+        return grid
+    mesh = replace(mesh, patches=patches.take(patches.contact != Contact.PERIODIC))
+    return make_grid(distribute(mesh.comm, in_slices(mesh, mesh.cells.take(slice(mesh.owned)))), grid.element.order)
+
+
 def upscale(
     grid: Grid, case: Case, conditions: str, counts: tuple[int, ...] | None, progress: Progress
 ) -> tuple[Upscaled, Upscaled | None]:
-    """Upscale the whole rock, and any blocks, under "fixed" or "linear" conditions. Collective."""
+    """Upscale the whole rock, and any blocks, under "fixed", "linear" or "periodic" conditions. Collective."""
+    grid = _unwrapped(grid)
     mesh = grid.mesh
     counts = check_counts(mesh, counts) if counts else None
     case = _rock_alone(case, progress)
     rock = Rock(mesh, case)
     rock.regions.require_cells()
     refuse_markers(rock)
+    find_inner_faces(rock.fields, grid.topology, case)  # An interface may miss a block, but not the whole mesh.
     progress.note(*rock.notes, *rock.fields.notes)
     progress.warn(*case.warnings, *rock.fields.warnings)
     whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress)
@@ -90,9 +104,10 @@ def _upscale_blocks(
     is_live = rock.largest[: mesh.owned] > 0
     tensors, along_axes = np.zeros((blocks.count, d, d)), np.zeros((blocks.count, d))
     if mesh.comm.any(is_live.any()):
-        flows = BlockFlows(grid, case, blocks, is_live, progress)
-        if conditions == "linear":
-            tensors = _ratio(flows.moments(), shapes.volume[:, None, None])
+        flows = BlockFlows(grid, case, blocks, is_live, progress, shapes.normals if conditions == "periodic" else None)
+        if conditions != "fixed":
+            moments = flows.moments() if conditions == "linear" else flows.periodic_moments()
+            tensors = _ratio(moments, shapes.volume[:, None, None])
             along_axes = np.einsum("bai,bij,baj->ba", shapes.axes, tensors, shapes.axes).clip(min=0)
         else:
             conductances = np.stack([flows.conductances(axis) for axis in range(d)], axis=1).clip(min=0)
@@ -151,8 +166,10 @@ def _shape_factors(grid: Grid, case: Case, blocks: Blocks, shapes: Shapes, progr
     factors = shapes.lengths.prod(axis=1, keepdims=True) / shapes.lengths**2
     if (is_odd := ~shapes.is_rectangular & (shapes.filled > 0)).any():
         unit = Tensor((Formula(number(1), case.label),), case.label)
-        uniform = replace(case, medium=Medium(unit, None, None, None), regions=())
-        flows = BlockFlows(grid, uniform, blocks, is_odd[blocks.of_cell], progress)
+        uniform = replace(case, medium=Medium(unit, None, None, None), regions=(), interfaces=())
+        flows = BlockFlows(
+            replace(grid, mesh=replace(grid.mesh, connections=None)), uniform, blocks, is_odd[blocks.of_cell], progress
+        )
         solved = np.stack([flows.conductances(axis) for axis in range(grid.mesh.dimension)], axis=1)
         # Holes and faults hinder that solve too, yet must lower the result. Area over length stands in for it then.
         factors[is_odd] = np.maximum(solved, factors * shapes.is_obstructed[:, None])[is_odd]
@@ -169,12 +186,12 @@ def _remark_on_outline(rock: Rock, conditions: str, blocks: Blocks, shapes: Shap
     if blocks.count > 1:
         if empty := np.count_nonzero(shapes.filled == 0):
             progress.warn(f"{empty:,} of {blocks.count:,} blocks hold the centre of no cell. Their {rock.word} is 0.")
-    elif conditions == "fixed" and not shapes.has_sides.all():
+    elif conditions != "linear" and not shapes.has_sides.all():
         axis = "xyz"[shapes.has_sides[0].argmin()]
         raise ParmfmfeError(
-            f"{rock.label}: fixed conditions need two opposite sides, but {mesh.catalogue.label} has no outer "
+            f"{rock.label}: {conditions} conditions need two opposite sides, but {mesh.catalogue.label} has no outer "
             f"face in {axis}min, or none in {axis}max. Use --conditions linear, or give the sides those names."
         )
     elif mesh.comm.any((blocks.roles == LOOSE).any()):
-        treatment = "closed" if conditions == "fixed" else "given the linear pressure too, even around holes"
+        treatment = "closed" if conditions != "linear" else "given the linear pressure too, even around holes"
         progress.note(f"The mesh does not fill its bounding box. The outer faces within the box are {treatment}.")
