@@ -107,7 +107,7 @@ def _parser(command: str) -> _Parser:
         add("--orders", type=lambda text: _counts(text, MAX_ORDER), help="such as 2,3,4 (default: the case's order)")
         add("--levels", type=lambda text: _counts(text, MAX_REFINE)[-1], default=3, help="refine 0 to LEVELS - 1 times")
     elif command == "upscale":
-        add("--conditions", choices=("fixed", "linear"), default="fixed", help="on the sides (default: fixed)")
+        add("--conditions", choices=("fixed", "linear", "periodic"), default="fixed", help="(default: fixed)")
         add("--blocks", metavar="NX,NY,NZ", type=lambda text: _counts(text, 2**31), help="a tensor for each block")
     elif command in ("check", "convert"):
         add("case", metavar="CASE_OR_MESH", help="a mesh file, a TOML file, or an example's name")
