@@ -21,6 +21,7 @@ from parmfmfe.plots.raster import cell_bounds, pixel_centres
 from parmfmfe.plots.records import Paths, Run
 
 PIXELS = 600
+TUBE_STEPS = 64
 # A particle rings a well if it starts within this many widths of the well's cell.
 RING_REACH = 2.0
 
@@ -82,15 +83,25 @@ def _rings(fields: Fields, run: Run, paths: Paths) -> dict[str, list[list[np.nda
     return rings
 
 
+def _evenly(line: np.ndarray) -> np.ndarray:
+    """Return points at equal distances along a path."""
+    along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(line, axis=0).T))])
+    return np.column_stack([np.interp(np.linspace(0, along[-1], TUBE_STEPS + 1), along, each) for each in line.T])
+
+
 def _swept(rings: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+    """Fill the tubes between neighbouring paths piece by piece, which bridges their parting at a stagnation point."""
     points = np.concatenate([line for ring in rings for line in ring])
     lattice = _lattice(points.min(axis=0), points.max(axis=0))
     first, pixel = np.array([(line[0], line[1] - line[0]) for line in lattice]).T
     image = Image.new("1", (PIXELS, PIXELS))
+    pen = ImageDraw.Draw(image)
     for ring in rings:
-        tubes = [np.concatenate([one, other[::-1]]) for one, other in zip(ring, ring[1:] + ring[:1], strict=True)]
-        for polygon in (*tubes, np.array([line[0] for line in ring])):
-            ImageDraw.Draw(image).polygon(np.rint((polygon - first) / pixel).ravel().tolist(), fill=1)
+        these = np.rint((np.array([_evenly(line) for line in ring]) - first) / pixel)
+        those = np.roll(these, 1, axis=0)
+        pieces = np.stack([these[:, :-1], these[:, 1:], those[:, 1:], those[:, :-1]], axis=2)
+        for polygon in (*pieces.reshape(-1, 8).tolist(), these[:, 0].ravel().tolist()):
+            pen.polygon(polygon, fill=1)
     return _outline(lattice, np.asarray(image, float), np.ones(2))
 
 
