@@ -120,7 +120,7 @@ def planned_files(case: Case, folder: Path, resume: bool) -> list[str]:
         names += ["solution.vtkhdf"]
     if case.output.fields and has_eclipse_grid(case):
         names += [KEYWORDS_FILE]
-    if case.output.fields and case.transport and case.transport.particles:
+    if case.output.fields and case.transport and (case.transport.particles or case.transport.capture_zones):
         names += ["paths.vtkhdf"]
     return names
 

@@ -28,6 +28,8 @@ FLIGHT = Palette("YlGnBu_r", (0.03, 0.97), tails=0.01)
 ERROR = Palette("Reds", tails=0.001)
 # The faces of a 2D mesh are drawn over its rock if it has at most this many cells.
 MOST_OUTLINED = 6000
+# More backward paths than this would hide the field and the capture zones, so an even sample of them is drawn.
+MOST_BACKWARD = 120
 # A speed is round-off if it is below this share of what the whole pressure would drive across the mesh.
 STILL = 1e-9
 
@@ -45,7 +47,8 @@ class Maps:
         # Transport follows the flow of the last step, and is not drawn over another's.
         self.is_last = fields.time is None or np.isclose(fields.time, run.time or 0, rtol=1e-12, atol=0)
         self.paths = read_paths(folder, run)
-        self.tracks = self.paths.lines if self.is_last else []
+        stride = 1 + len(self.paths.lines) // MOST_BACKWARD if self.paths.is_backward else 1
+        self.tracks = self.paths.lines[::stride] if self.is_last else []
         self.cells = selection.cells(fields)
         self.views = selection.views(fields, next((points[-1, :2] for points in run.wells.values()), None), self.length)
         self.faults = [fault_lines(fields, view) for view in self.views]
