@@ -1,6 +1,7 @@
 """Building the pressure operator from resistances, in the separable form if they allow it, or else from node blocks."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,26 @@ Operator = PressureOperator | SeparableOperator
 _FIRST_CELLS = 16
 
 
+def _blocks_of_lines(grid: Grid, lines: np.ndarray) -> BlockBuilder:
+    """Sum node blocks from each cell's share of the diagonal of A, (local cells, d, k+1)."""
+    blocks, weights = BlockBuilder(grid.layout), lobatto(lines.shape[2], 1).weights
+    added = np.flatnonzero(lines.any(axis=(1, 2)))
+    for chunk in chunks(len(added), grid.element.node_count):
+        blocks.add_cells(added[chunk], node_resistances(grid.element, lines[added[chunk]] / weights))
+    return blocks
+
+
+def _invert_as_blocks(grid: Grid, diagonals: np.ndarray, ghost_lines: np.ndarray) -> np.ndarray:
+    """Return a separable operator's A^-1 as node blocks."""
+    with np.errstate(divide="ignore"):
+        lines = np.concatenate([1 / diagonals, ghost_lines])
+    # A shared DOF's entry holds both cells' shares already, so only the first of the two keeps it.
+    others = grid.topology.cells_across(slice(None))
+    cells, faces = np.nonzero((others >= 0) & (others < np.minimum(np.arange(len(others)), len(diagonals))[:, None]))
+    lines[cells, faces // 2, -(faces % 2)] = 0
+    return _blocks_of_lines(grid, lines).invert()
+
+
 class OperatorBuilder:
     """Takes resistances as `BlockBuilder` does, and turns to that at the first one that is not separable.
 
@@ -29,7 +50,6 @@ class OperatorBuilder:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, element = grid, grid.element
-        self._weights = lobatto(element.order + 1, 1).weights
         # The diagonal of A on the lines of each axis. It is zero in the cells that have yet to come.
         self._lines = np.zeros((len(grid.mesh.cells), element.dimension, element.order + 1))
         self._faces: list[tuple[np.ndarray, int, np.ndarray]] = []
@@ -50,7 +70,7 @@ class OperatorBuilder:
 
     def add_cells(self, cells: np.ndarray, resistance: np.ndarray) -> None:
         if self._blocks is None and (lines := line_resistances(self.grid.element, resistance)) is not None:
-            self._lines[cells] += lines * self._weights
+            self._lines[cells] += lines * lobatto(lines.shape[2], 1).weights
         else:
             self._node_blocks().add_cells(cells, resistance)
 
@@ -63,11 +83,7 @@ class OperatorBuilder:
     def _node_blocks(self) -> BlockBuilder:
         """Return the general builder, first giving it all that has been added so far."""
         if self._blocks is None:
-            element, self._blocks = self.grid.element, BlockBuilder(self.grid.layout)
-            added = np.flatnonzero(self._lines[:, 0, 0])
-            for chunk in chunks(len(added), element.node_count):
-                cells = added[chunk]
-                self._blocks.add_cells(cells, node_resistances(element, self._lines[cells] / self._weights))
+            self._blocks = _blocks_of_lines(self.grid, self._lines)
             for faces in self._faces:
                 self._blocks.add_faces(*faces)
         return self._blocks
@@ -80,7 +96,6 @@ class OperatorBuilder:
             for cells, face, resistance in self._faces:
                 lines[cells, face // 2, -(face % 2)] += resistance[:, 0]
             if (diagonals := invert_lines(grid.topology, mesh.owned, lines)) is not None:
-                return SeparableOperator(
-                    grid.element, grid.topology, mesh.halo, diagonals, lambda: self._node_blocks().invert()
-                )
+                node_blocks = partial(_invert_as_blocks, grid, diagonals, lines[mesh.owned :].copy())
+                return SeparableOperator(grid.element, grid.topology, mesh.halo, diagonals, node_blocks)
         return PressureOperator(grid.layout, self._node_blocks().invert(), mesh.halo)

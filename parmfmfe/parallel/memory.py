@@ -1,5 +1,6 @@
 """The peak memory of the ranks, and the headroom left under the limits of the machine and the job."""
 
+import ctypes
 import os
 import platform
 import re
@@ -48,6 +49,12 @@ def _own_peak() -> int:
 
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return peak
+
+
+def release_free_memory() -> None:
+    """Return what glibc holds for reuse to the system, lest one phase's temporaries add to the next one's peak."""
+    if trim := getattr(ctypes.pythonapi, "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def peak_memory(comm: Communicator) -> dict[str, int]:

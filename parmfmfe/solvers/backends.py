@@ -7,8 +7,12 @@ import numpy as np
 from parmfmfe.discretisation.assembled import SparseRows
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
+from parmfmfe.parallel.memory import release_free_memory
 from parmfmfe.solvers import petsc
 from parmfmfe.solvers.linear import Apply, Krylov, Preconditioner, SparseInverse
+
+# With more rows than this on a rank, freed memory is worth returning, though touching it again takes time.
+LARGE = 200_000
 
 
 def make_inverse(
@@ -25,7 +29,14 @@ def make_inverse(
         from parmfmfe.solvers.embedded import EmbeddedInverse
 
         return EmbeddedInverse(make_rows(), method)
-    return petsc.PetscInverse(petsc.sparse_matrix(comm, make_rows(), symmetric), method, is_even)
+    matrix = petsc.sparse_matrix(comm, make_rows(), symmetric)
+    is_large = matrix.getSize()[0] > LARGE * comm.size
+    if is_large:
+        release_free_memory()
+    inverse = petsc.PetscInverse(matrix, method, is_even)
+    if is_large:
+        release_free_memory()
+    return inverse
 
 
 def make_krylov(

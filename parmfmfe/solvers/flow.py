@@ -185,8 +185,9 @@ class FlowSolver:
         """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`."""
         progress = self.progress
         progress.phase("setup")
-        flow = self._first_guess(self.closed.balance(forcing, progress), start)
-        self._prepare(rate)
+        forcing = self.closed.balance(forcing, progress)
+        self._prepare(rate)  # Its set-up is the peak of memory, so the velocity comes afterwards.
+        flow = self._first_guess(forcing, start)
         residual = self._measure(flow)
         norm = self.comm.norm(residual)
         # The residual at zero is the right-hand side. That at a `start` may be all but round-off already.

@@ -13,6 +13,7 @@ from parmfmfe.discretisation.system import Conductances, System
 from parmfmfe.discretisation.trace_entries import exact_entries
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.measures import distortions
 from parmfmfe.mesh.topology import Topology
 from parmfmfe.parallel.launch import backend
 from parmfmfe.solvers import petsc
@@ -111,7 +112,9 @@ def _is_even(mesh: Mesh, topology: Topology, along_axes: np.ndarray) -> bool:
 
 
 def _has_pinch_outs(mesh: Mesh) -> bool:
-    squares = (edge_squares(mesh.cells.corners[chunk]) for chunk in chunks(mesh.owned, 2**mesh.dimension))
+    # If one edge is that much shorter than another, one of them is at least this far from the mean edge.
+    bent = np.flatnonzero(distortions(mesh.cells.corners[: mesh.owned]) >= (1 - PINCHED) / (3 - PINCHED))
+    squares = (edge_squares(mesh.cells.corners[bent[chunk]]) for chunk in chunks(len(bent), 2**mesh.dimension))
     return mesh.comm.any(any((each.min(axis=2) < PINCHED**2 * each.max(axis=2)).any() for each in squares))
 
 
