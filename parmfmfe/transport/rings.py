@@ -9,7 +9,7 @@ from parmfmfe.mesh.locate import locate
 from parmfmfe.model.wells.paths import cut_wells
 from parmfmfe.text import suggest
 
-POINTS_IN_RING = 48
+POINTS = 240  # for each well
 RINGS = 5  # along a well in 3D
 RADIUS = 2.0  # in radii of the bore
 
@@ -18,7 +18,8 @@ def ring_points(problem: Problem, settings: Transport) -> tuple[Point, ...]:
     """Return level rings around the wells of `capture_zones`, spread over their open lengths. Collective."""
     mesh, points = problem.mesh, []
     wells = {well.name: well for well in problem.case.wells if well.at or well.path}
-    angles = 2 * np.pi * (np.arange(POINTS_IN_RING) + 0.5) / POINTS_IN_RING
+    count = RINGS if mesh.dimension == 3 else 1
+    angles = 2 * np.pi * (np.arange(POINTS // count) + 0.5) / (POINTS // count)
     circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])[:, : mesh.dimension]
     for name in settings.capture_zones:
         if name not in wells:
@@ -29,7 +30,7 @@ def ring_points(problem: Problem, settings: Transport) -> tuple[Point, ...]:
         pieces = cut_wells(mesh, (wells[name],), problem.rock.thickness)
         lengths = pieces.length.copy()
         lengths[locate(mesh, pieces.middle).missing] = 0
-        count, ends = RINGS if mesh.dimension == 3 else 1, np.cumsum(lengths)
+        ends = np.cumsum(lengths)
         along = ends[-1] * (np.arange(count) + 0.5) / count
         rows = np.searchsorted(ends, along)
         centres = pieces.middle[rows] + pieces.direction[rows] * (along - ends[rows] + lengths[rows] / 2)[:, None]

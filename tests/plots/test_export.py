@@ -108,7 +108,7 @@ def test_a_capture_zone_holds_the_water_pumped_in_its_time(tmp_path, method, cel
     if method == "particles":
         paths = features(tmp_path / "paths.geojson")
         assert {(path["properties"]["exit"], path["properties"]["time"]) for path in paths} == {("max_time", 1200)}
-        assert [np.hypot(*path["geometry"]["coordinates"][0]) for path in paths] == pytest.approx([0.2] * 48)
+        assert [np.hypot(*path["geometry"]["coordinates"][0]) for path in paths] == pytest.approx([0.2] * 240)
 
 
 @pytest.mark.parametrize("command", ["plot", "export"])
