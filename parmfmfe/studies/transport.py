@@ -12,6 +12,7 @@ from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.paths import PATHS_FILE, write_paths
 from parmfmfe.progress import Progress
 from parmfmfe.transport.currents import Currents, find_currents, transport_order
+from parmfmfe.transport.diagnostics import diagnose
 from parmfmfe.transport.flight import find_flight, pore_moments
 from parmfmfe.transport.openings import name_openings
 from parmfmfe.transport.particles import Particles
@@ -57,7 +58,7 @@ class TransportStudy:
         entries: dict[str, Any] = {"pore_volume": self.pore_volume, "mean_travel_time": None, "particles": []}
         outcome.summary["transport"] = entries
         if self.settings.time_of_flight:
-            entries["mean_travel_time"] = self._add_flights(outcome, currents)
+            entries |= self._add_flights(outcome, currents)
         if self.particles:
             progress.status("tracking particles")
             tracks = self.particles.track(outcome.solution, currents, case.output.fields)
@@ -68,8 +69,8 @@ class TransportStudy:
             if case.output.fields:
                 outcome.files[PATHS_FILE] = lambda path: write_paths(path, self.problem.comm, tracks)
 
-    def _add_flights(self, outcome: Outcome, currents: Currents) -> float | None:
-        """Add the cell data of both directions, and return the mean travel time."""
+    def _add_flights(self, outcome: Outcome, currents: Currents) -> dict[str, Any]:
+        """Add the cell data of both directions, and return the mean travel time and the diagnostics."""
         problem, progress = self.problem, self.progress
         progress.status("finding the time of flight")
         pressure = outcome.solution.flow.pressure @ problem.element.gauss.weights
@@ -97,4 +98,8 @@ class TransportStudy:
                 f"The time of flight had not settled after {MAX_SWEEPS:,} sweeps, so in and behind some eddy it is too "
                 "short. Eddies come of a mesh that is too coarse for the anisotropy: refine it, or raise the order."
             )
-        return forward.mean
+        entries, cell_data = diagnose(
+            problem.comm, self.openings, currents, forward, backward, self.moments[0].sum(axis=1)
+        )
+        outcome.cell_data.update(cell_data)
+        return {"mean_travel_time": forward.mean, **entries}

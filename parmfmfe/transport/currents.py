@@ -1,6 +1,6 @@
 """A flow in the form that transport needs: volumetric rates at the Gauss points of each cell and of its faces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,12 +26,14 @@ class Supply:
 
     name, opposite: what to call it where it gives water, and where it takes water.
     cells: (entries,), owned. rates: (entries, points), positive into the rock.
+    is_bore: what it takes from one cell may reach another, as in a well.
     """
 
     name: str
     opposite: str
     cells: np.ndarray
     rates: np.ndarray
+    is_bore: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Currents:
     transfers: Transfers | None
 
     def reversed(self) -> "Currents":
-        supplies = [Supply(each.opposite, each.name, each.cells, -each.rates) for each in self.supplies]
+        supplies = [replace(each, name=each.opposite, opposite=each.name, rates=-each.rates) for each in self.supplies]
         overlaps, transfers = self.overlaps and self.overlaps.reversed(), self.transfers and self.transfers.reversed()
         return Currents(self.order, -self.outflow, -self.interior, supplies, self.total, overlaps, transfers)
 
@@ -123,10 +125,12 @@ def find_currents(solution: Solution) -> Currents:
     for name, opposite, rates in (("source", "sink", flow.source), ("storage", "storage", -flow.stored)):
         cells = np.flatnonzero(rates.any(axis=1))
         supplies.append(Supply(name, opposite, cells, rates[cells] @ lowering))
-    for inflows in coupled_inflows(problem, flow).values():
+    for kind, inflows in coupled_inflows(problem, flow).items():
         for number, name in enumerate(inflows.names):
             entries = inflows.item == number
-            supplies.append(Supply(name, name, inflows.cell[entries], inflows.rates[entries] @ lowering))
+            supplies.append(
+                Supply(name, name, inflows.cell[entries], inflows.rates[entries] @ lowering, kind == "wells")
+            )
     overlaps = OverlapFlows(problem.traces, flow.coupled["traces"]) if problem.traces else None
     transfers = None
     if isinstance(links := problem.couplings.get("links"), LinkCoupling):

@@ -20,6 +20,7 @@ TIMES = Bounds(undershoot=0.9, ceiling=np.inf, tolerance=1e-11)
 SHARES = Bounds(undershoot=0.0, ceiling=1.0, tolerance=1e-8)
 # An inlet or well with less than this share of the flow is only the solver's error, and gets no field.
 NEGLIGIBLE = 1e-9
+_BALANCING_ROUNDS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,19 @@ class Flight:
 
     shares: the name of each inlet and its (owned,) share. They add up to 1, or to 0 where no water reaches.
     mean: the time at the outflow, weighted by the rate; None if nothing flows.
+
+    The *ends* by which water enters or leaves the model are the openings, and then the supplies.
+    origins: (shares,), the end of each share. arrivals: (shares, ends), the rate at which its water leaves by each.
+    arrival_times: (ends,), the time times the rate of all that leaves by each.
     """
 
     times: np.ndarray
     shares: list[tuple[str, np.ndarray]]
     mean: float | None
     converged: bool
+    origins: np.ndarray
+    arrivals: np.ndarray
+    arrival_times: np.ndarray
 
 
 def pore_moments(problem: Problem, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,15 +53,15 @@ def pore_moments(problem: Problem, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _origins(
     problem: Problem, openings: Openings, currents: Currents, upwind: Upwind
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield the name, the load and the inlet values of everything that gives water. Collective."""
+) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
+    """Yield the end, the name, the load and the inlet values of everything that gives water. Collective."""
     least, inlets = NEGLIGIBLE * currents.total, np.arange(len(openings.names))
     for opening in np.flatnonzero(upwind.inflows() > least):
-        yield openings.names[opening], np.zeros(currents.gains.shape), (inlets == opening).astype(float)
+        yield int(opening), openings.names[opening], np.zeros(currents.gains.shape), (inlets == opening).astype(float)
     # Without a source in the case, the flow's is just the rounding by which a closed domain's wells differ.
-    for supply in currents.supplies[1 if problem.source.is_zero else 0 :]:
+    for end, supply in list(enumerate(currents.supplies, len(inlets)))[problem.source.is_zero :]:
         if problem.comm.sum(float(np.maximum(supply.rates, 0).sum())) > least:
-            yield supply.name, currents.exchanged([supply], 1), np.zeros(len(inlets))
+            yield end, supply.name, currents.exchanged([supply], 1), np.zeros(len(inlets))
 
 
 def find_flight(
@@ -67,10 +75,12 @@ def find_flight(
     pores, volumes = moments
     upwind = Upwind(problem, openings, currents, pressure, volumes)
     times = upwind.solve(pores, np.zeros(len(openings.names)), TIMES)
-    shares, converged = [], times.converged
-    for name, load, inlets in _origins(problem, openings, currents, upwind):
+    shares, origins, arrivals, converged = [], [], [], times.converged
+    for end, name, load, inlets in _origins(problem, openings, currents, upwind):
         tracer = upwind.solve(load, inlets, SHARES)
         shares.append((name, np.minimum(tracer.means, 1)))
+        origins.append(end)
+        arrivals.append(tracer.discharges)
         converged &= tracer.converged
 
     # The bounds act on each share alone, so their sum strays a little. Far below 1, the water is the solver's error.
@@ -78,5 +88,19 @@ def find_flight(
     reached = total > 0.5
     for _, share in shares:
         share /= np.where(reached, total, np.inf)
-    mean = times.discharge / upwind.rate if shares and upwind.rate > 0 else None
-    return Flight(np.where(reached, times.means, np.nan), shares, mean, converged)
+    mean = float(times.discharges.sum() / upwind.rates.sum()) if shares and upwind.rates.any() else None
+    rates = upwind.rates.copy()
+    rates[len(openings.names)] *= not problem.source.is_zero
+    balanced = _balanced(np.reshape(arrivals, (len(origins), len(rates))), rates)
+    means = np.where(reached, times.means, np.nan)
+    return Flight(means, shares, mean, converged, np.array(origins, np.int64), balanced, times.discharges)
+
+
+def _balanced(arrivals: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Scale (origins, ends) arrivals in turn to each end's rate, and back to each origin's, which is exact as given."""
+    given = arrivals.sum(axis=1, keepdims=True)
+    for _ in range(_BALANCING_ROUNDS):
+        arrivals = arrivals * given / np.maximum(arrivals.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        taken = arrivals.sum(axis=0)
+        arrivals *= np.divide(rates, taken, out=np.zeros(len(rates)), where=taken > 0.5 * rates)
+    return arrivals

@@ -31,11 +31,12 @@ DAMPING = 1e-12
 class Carried:
     """A transported quantity.
 
-    means: (owned,), in each cell. discharge: the quantity times the rate, over all outlets and sinks of the domain.
+    means: (owned,), in each cell.
+    discharges: (ends,), the quantity times the rate, where it leaves the model: by each opening, then by each supply.
     """
 
     means: np.ndarray
-    discharge: float
+    discharges: np.ndarray
     converged: bool
 
 
@@ -95,7 +96,7 @@ class Upwind:
     """The equations of one direction of flow, for any number of loads. `solve` is collective.
 
     pressure: (owned,), which falls along the currents. volumes: (owned, points), the weights of a cell's mean.
-    outflow: (owned, ports). across: see `_link_ports`.
+    outflow: (owned, ports). across: see `_link_ports`. rates: (ends,), as in `Carried.discharges`, of the water.
     """
 
     def __init__(
@@ -129,14 +130,19 @@ class Upwind:
         ports = self.outflow.shape[1]
         self._outside = len(mesh.cells) * ports + (self._junctions.count if self._junctions else 0)
         self._fed = np.nonzero((self.across >= mesh.owned * ports) & (self.outflow < 0))
-        self._outlets = np.flatnonzero((self.across >= self._outside) & (self.outflow > 0))
         self._transfers = currents.transfers
-        # The part of each outlet's flow that leaves the model, rather than by a non-neighbour connection.
-        leaving = self.outflow.copy() if self._transfers else self.outflow
-        if self._transfers:
-            leaving[:, -1] = currents.exchanged(currents.supplies, -1).sum(axis=1)
-        self._outlet_rates = leaving.ravel()[self._outlets]
-        self.rate: float = mesh.comm.sum(float(self._outlet_rates.sum()))
+        # Where water leaves the model: a position in `values`, the end that it leaves by, and its rate.
+        faces = np.flatnonzero((self.across >= self._outside) & (self.outflow > 0) & (np.arange(ports) < ports - 1))
+        outlets = [(faces, self.across.ravel()[faces] - self._outside, self.outflow.ravel()[faces])]
+        for end, supply in enumerate(currents.supplies, self.opening_count):
+            taken = np.maximum(-supply.rates, 0).sum(axis=1)
+            outlets.append((supply.cells.astype(np.int64) * ports + ports - 1, np.full(len(taken), end), taken))
+        self._outlets, self._ends, self._outlet_rates = map(np.concatenate, zip(*outlets, strict=True))
+        self._end_count = self.opening_count + len(currents.supplies)
+        self.rates = self._discharges(1.0)
+
+    def _discharges(self, values: np.ndarray | float) -> np.ndarray:
+        return self.mesh.comm.sum(np.bincount(self._ends, self._outlet_rates * values, self._end_count).astype(float))
 
     def inflows(self) -> np.ndarray:
         """Return the rate at which water enters by each opening. Collective."""
@@ -169,5 +175,4 @@ class Upwind:
             if not (active := mesh.comm.any(solved)):
                 break
             of_cells[mesh.owned :] = mesh.halo.begin(of_cells[: mesh.owned])()
-        discharge = mesh.comm.sum(float(self._outlet_rates @ values[self._outlets]))
-        return Carried(means, discharge, not active)
+        return Carried(means, self._discharges(values[self._outlets]), not active)
