@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.couplings.base import Inflows
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.water_table import Wetting
 
 
 @dataclass(eq=False)
@@ -22,6 +23,7 @@ class Flow:
     discrepancy: the whole domain's imbalance over that.
     solver: the summary's account of the solve.
     saturated: under a water table, the velocity that the same heads would drive through saturated rock.
+    wetting: what turns that into `velocity`.
     """
 
     time: float
@@ -36,6 +38,7 @@ class Flow:
     discrepancy: float = 0.0
     solver: dict[str, Any] = field(default_factory=dict)
     saturated: np.ndarray | None = None
+    wetting: Wetting | None = None
 
 
 def coupled_inflows(problem: Problem, flow: Flow) -> dict[str, Inflows]:

@@ -142,7 +142,9 @@ def bind_problem(case: Case, grid: Grid, rock: Rock, allow_empty: bool = False) 
         numbering=Numbering(mesh, element.pressure_count, {name: c.unknown_count for name, c in couplings.items()}),
         parts=parts,
         levels=levels,
-        water_table=WaterTable(case, grid, rock, boundaries, levels) if case.has_water_table else None,
+        water_table=WaterTable(grid, rock, boundaries, levels, traces, case.solver.weighting)
+        if case.has_water_table
+        else None,
     )
 
 

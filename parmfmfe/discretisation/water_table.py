@@ -1,138 +1,103 @@
-"""A water table, as a relative conductance of each sideways velocity DOF: u = relative * saturated velocity.
+"""A water table, as a relative conductance on sideways flow: u = relative * saturated velocity.
 
 The saturated velocity is what the node blocks give, so they are never assembled again. The relative conductance is
-interpolated from the saturations at the Gauss points, and has one value on both sides of a face, which conserves mass.
-It is kept within a factor of the saturation just upstream, so a dry cell gives no water, and can always be wetted.
+interpolated from the Gauss points, and has one value on both sides of a face, which conserves mass. A flux limiter then
+keeps the flow between two subcells near its upstream-weighted value. So a dry subcell gives no water and can always be
+wetted, and the method falls back to first order only where the water is too thin for the cells.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from parmfmfe.case.model import Case
+from parmfmfe.discretisation.couplings.traces import TraceCoupling
 from parmfmfe.discretisation.grid import Grid
-from parmfmfe.element.element import Element
-from parmfmfe.element.polynomials import kronecker
-from parmfmfe.element.quadrature import lattice
-from parmfmfe.mesh.topology import FaceKind, opposite_subfaces
+from parmfmfe.discretisation.sides import find_sides, overlap_means
+from parmfmfe.discretisation.subfaces import Subfaces
+from parmfmfe.element.geometry import points_on_face
+from parmfmfe.element.quadrature import gauss
+from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.model.boundaries import Boundaries
 from parmfmfe.model.columns import top_faces
 from parmfmfe.model.levels import Levels
 from parmfmfe.model.rock import Rock
-from parmfmfe.model.saturation import DRY_SHARE, ROUNDING, bottom_and_thickness, conducting_share, marked_cells
+from parmfmfe.model.saturation import bottom_and_thickness, conducting_share, marked_cells
 
-# A DOF's relative conductance is within this factor of the saturation upstream.
-LIMITER = 2.0
-# The rows of `WaterTable._stencil`: the samples at the DOF's node in this cell and in the one across its face, and
-# those of the subcells behind it and ahead of it along its axis.
-HERE, ACROSS, BEHIND, AHEAD = range(4)
+# A flow may differ from its upstream-weighted value by this share of it, or of what that would be if the head dropped
+# by just the saturated thickness, whichever is less.
+LIMITER = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Limited:
+    """The subfaces at which the limiter acts.
+
+    cells: (n,), the owned cells that have any. places: (limited,), positions in a flattened (n, d, subfaces).
+    upstream: (limited,), points as in `Sides`.
+    by_flow, by_share: (limited,), the derivatives of the flow by the saturated one, and by the share upstream.
+    """
+
+    cells: np.ndarray
+    places: np.ndarray
+    upstream: np.ndarray
+    by_flow: np.ndarray
+    by_share: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Wetting:
-    """The relative conductances at some heads, and their derivative.
+    """What the water table does to a saturated flow at some heads, with the derivatives.
 
-    values: (DOFs,), at `WaterTable.dofs`. slopes: (owned, pressures), of the conducting share by the head.
-    by_samples: a sparse matrix, the derivative of `values` by the samples of the local cells, flattened.
+    slopes: (owned, pressures), of the conducting share by the head.
+    relative: (owned, d, nodes). by_nodes: (2, DOFs), the derivatives of the scaled DOFs by the shares on their sides.
+    pairs: (overlaps,), the relative conductance of each overlap. pair_flows: their saturated flows, if there are any.
+    upstream, shares, drops: (subfaces,), each one's point upstream, the share there, and the drop in head across it.
     """
 
-    values: np.ndarray
     slopes: np.ndarray
-    by_samples: Any
-
-
-def _sampling(element: Element) -> np.ndarray:
-    """Return the matrix, (pressures, samples), from a cell's Gauss points to its samples.
-
-    These are the interpolant at each node, and then for each axis a mean on each line of nodes within each subcell.
-    """
-    k, d = element.order, element.dimension
-    beside = np.eye(k + 1, k) + np.eye(k + 1, k, -1)
-    beside /= beside.sum(axis=1, keepdims=True)
-    lines = [kronecker([np.eye(k) if b == a else beside for b in range(d)]) for a in range(d)]
-    return np.vstack([element.pressure_basis(element.lobatto.points), *lines]).T
-
-
-def _subcell_samples(element: Element, shift: int) -> np.ndarray:
-    """Return the sample of the subcell behind (-1) or ahead of (0) each DOF, (d, nodes), or the nearest in the cell."""
-    k, d = element.order, element.dimension
-    found = []
-    for axis in range(d):
-        steps = lattice(np.arange(k + 1), d)
-        steps[:, axis] = np.clip(steps[:, axis] + shift, 0, k - 1)
-        strides = np.cumprod([1] + [k + (b != axis) for b in range(d - 1)])
-        found.append(element.node_count + axis * k * (k + 1) ** (d - 1) + steps @ strides)
-    return np.array(found)
+    relative: np.ndarray
+    by_nodes: np.ndarray
+    limited: Limited
+    pairs: np.ndarray
+    pair_flows: np.ndarray | None
+    upstream: np.ndarray
+    shares: np.ndarray
+    drops: np.ndarray
 
 
 class WaterTable:
-    """The water table of a problem. Making it, `wetting` and `change` are collective.
+    """The water table of a problem. Making it is collective, and so is every method that takes or gives a `Wetting`.
 
     is_unconfined, is_lowest: (owned,), the cells that have it, and those with no cell below.
     bottom, thickness: (owned, pressures), of the cell at each Gauss point. Like heads, the bottom is less the level.
-    dofs: the velocity DOFs that it scales, as positions in a flattened velocity.
-    sampling: (pressures, samples), as `_sampling` gives it.
+    weighting: as in `SolverSettings`.
     """
 
-    def __init__(self, case: Case, grid: Grid, rock: Rock, boundaries: Boundaries, levels: Levels) -> None:
-        mesh, element, topology = grid.mesh, grid.element, grid.topology
-        self.mesh, self.element, self.boundaries, self.levels = mesh, element, boundaries, levels
-        self.weighting = case.solver.weighting
-        self._marked, tops, owned = marked_cells(rock), top_faces(mesh.cells.corners), np.arange(mesh.owned)
-        self.is_unconfined = self._marked[: mesh.owned]
-        self.is_lowest = np.isin(topology.kinds[owned, tops[owned] ^ 1], (FaceKind.OUTER, FaceKind.WALL))
-        bottom, self.thickness = bottom_and_thickness(mesh.cells.corners[: mesh.owned], element.gauss.points)
-        self.bottom = bottom - levels.of_cells(owned)[:, None]
-        self.sampling = _sampling(element)
-        self._outside: tuple[float, np.ndarray] | None = None
-        self._plan(grid, tops // 2)
+    def __init__(
+        self,
+        grid: Grid,
+        rock: Rock,
+        boundaries: Boundaries,
+        levels: Levels,
+        traces: TraceCoupling | None,
+        weighting: str,
+    ) -> None:
+        mesh, element = grid.mesh, grid.element
+        self.mesh, self.element, self.boundaries, self.weighting = mesh, element, boundaries, weighting
+        marked, tops, owned = marked_cells(rock), top_faces(mesh.cells.corners), np.arange(mesh.owned)
+        self.is_unconfined = marked[: mesh.owned]
+        self.is_lowest = np.isin(grid.topology.kinds[owned, tops[owned] ^ 1], (FaceKind.OUTER, FaceKind.WALL))
+        bottom, thickness = bottom_and_thickness(mesh.cells.corners, element.gauss.points)
+        self.bottom, self.thickness = bottom[owned] - levels.of_cells(owned)[:, None], thickness[: mesh.owned]
+        self._cell_thickness = thickness.mean(axis=1).repeat(mesh.dimension)
 
-    def _plan(self, grid: Grid, upright: np.ndarray) -> None:
-        """Find the DOFs to scale, and the samples that each reads. Those of boundary conditions follow the cells'."""
-        mesh, element, topology = self.mesh, self.element, grid.topology
-        d, count, owned = mesh.dimension, self.sampling.shape[1], slice(mesh.owned)
-        subcells = _subcell_samples(element, -1), _subcell_samples(element, 0)
-        nodes = np.broadcast_to(np.arange(element.node_count), element.outward.shape)
-        stencil = np.stack([nodes, nodes, *subcells])[:, None] + count * np.arange(mesh.owned)[:, None, None]
-        is_sideways = (np.arange(d) != upright[:, None]) & self._marked[:, None]
-        is_scaled = is_sideways[owned, :, None].repeat(element.node_count, axis=2)
-        for face, on_face in enumerate(element.face_nodes):
-            cells = np.flatnonzero(topology.is_shared(owned)[:, face])[:, None]
-            other, side = np.divmod(topology.neighbours[cells, face], 2 * d)
-            facing = element.face_nodes[side, opposite_subfaces(topology, owned, face, element.order + 1)[cells[:, 0]]]
-            at = (cells, face // 2, on_face)
-            stencil[ACROSS][at] = count * other + facing
-            stencil[BEHIND + face % 2][at] = count * other + subcells[0][side // 2, facing]
-            is_scaled[at] |= is_sideways[other, side // 2]
-            # A closed face has no flow, and a prescribed flux is not to be changed.
-            is_scaled[np.isin(topology.kinds[owned, face], (FaceKind.OUTER, FaceKind.WALL)), face // 2] &= (
-                element.dof_face[face // 2] != face
-            )
-        first = count * len(mesh.cells)
-        with mesh.comm.together():
-            for each in self.boundaries.potentials(0.0):
-                cells = each.cells[each.cells < mesh.owned, None]
-                at = (cells, each.face // 2, element.face_nodes[each.face])
-                numbers = first + np.arange(len(cells) * len(at[2])).reshape(-1, len(at[2]))
-                stencil[ACROSS][at] = stencil[BEHIND + each.face % 2][at] = numbers
-                is_scaled[at], first = is_sideways[cells, each.face // 2], first + numbers.size
-        self.dofs = np.flatnonzero(is_scaled)
-        self._stencil = stencil.reshape(4, -1)[:, self.dofs]
-        self._is_far = element.outward.ravel()[self.dofs % element.outward.size] > 0
-
-    def _outside_shares(self, time: float) -> np.ndarray:
-        """Return the conducting share at the heads that the boundary conditions prescribe, node by node."""
-        if self._outside is None or (self._outside[0] != time and self.boundaries.depends_on_time):
-            element, found = self.element, [np.empty(0)]
-            projection = element.face_projection(self.boundaries.rule)
-            for each in self.boundaries.potentials(time):
-                is_owned = each.cells < self.mesh.owned
-                nodes = element.lobatto.points[element.face_nodes[each.face]]
-                bottom, thickness = bottom_and_thickness(self.mesh.cells.corners[each.cells[is_owned]], nodes)
-                found.append(conducting_share((each.values[is_owned] @ projection.T - bottom) / thickness)[0].ravel())
-            self._outside = time, np.concatenate(found)
-        return self._outside[1]
+        is_sideways = (np.arange(mesh.dimension) != tops[:, None] // 2) & marked[:, None]
+        self._subfaces, self._to_nodes = Subfaces(element), element.pressure_basis(element.lobatto.points).T
+        self._dofs, self._flows = find_sides(grid, boundaries, traces, self._subfaces, is_sideways)
+        self._to_pairs, self._to_beyond = overlap_means(traces, is_sideways)
+        # What turns the conductance of a cell into that between two of its subcells.
+        self._subdivision = element.order * self._subfaces.areas.ravel()[self._flows.places % self._subfaces.areas.size]
+        self._outside: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def level(self, pressure: np.ndarray) -> np.ndarray:
         """Return the head at each Gauss point, from 0 at the cell's bottom to 1 at its top."""
@@ -142,82 +107,153 @@ class WaterTable:
         """Return the share of the thickness that holds water, (owned, pressures). It is 1 in confined cells."""
         return np.where(self.is_unconfined[:, None], np.clip(self.level(pressure), 0, 1), 1.0)
 
-    def _samples(self, values: np.ndarray) -> np.ndarray:
-        return (self.mesh.halo.extend(values) @ self.sampling).ravel()
+    def _outside_shares(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the conducting shares at the heads of the boundary conditions: at their nodes, and their subfaces."""
+        if self._outside is None or (self._outside[0] != time and self.boundaries.depends_on_time):
+            element, at_nodes, at_subfaces = self.element, [np.empty(0)], [np.empty(0)]
+            middles = gauss(element.order, element.dimension - 1)
+            to_nodes = element.face_projection(self.boundaries.rule).T
+            to_middles = to_nodes @ np.linalg.pinv(element.face_projection(middles).T)
+            for each in self.boundaries.potentials(time):
+                is_owned = each.cells < self.mesh.owned
+                corners, heads = self.mesh.cells.corners[each.cells[is_owned]], each.values[is_owned]
+                for shares, points, matrix in (
+                    (at_nodes, element.lobatto.points[element.face_nodes[each.face]], to_nodes),
+                    (at_subfaces, points_on_face(each.face, middles.points), to_middles),
+                ):
+                    bottom, thickness = bottom_and_thickness(corners, points)
+                    shares.append(conducting_share((heads @ matrix - bottom) / thickness)[0].ravel())
+            self._outside = time, np.concatenate(at_nodes), np.concatenate(at_subfaces)
+        return self._outside[1:]
 
-    def wetting(
+    def _spread(self, values: np.ndarray, outside: tuple[np.ndarray, ...] | None = None) -> list[np.ndarray]:
+        """Take values at the owned Gauss points to the points of both kinds of `Sides`, and to the overlaps.
+
+        outside: the values beyond the outer faces, which are otherwise zero.
+        """
+        assert self._outside is not None
+        beyond = outside or [np.zeros(len(each)) for each in self._outside[1:]]
+        local = self.mesh.halo.extend(values)
+        means = local @ self.element.gauss.weights
+        nodes = np.concatenate([(local @ self._to_nodes).ravel(), beyond[0]])
+        return [nodes, np.concatenate([local.ravel(), self._to_beyond @ means, beyond[1]]), self._to_pairs @ means]
+
+    def wet(
         self,
         pressure: np.ndarray,
-        saturated: np.ndarray,
+        velocity: np.ndarray,
+        pair_flows: np.ndarray | None,
         time: float,
         along_axes: np.ndarray,
-        rounding: float = ROUNDING,
-    ) -> Wetting:
-        """Return the relative conductances. saturated: the velocity whose signs say which way is upstream.
+    ) -> tuple[np.ndarray, np.ndarray | None, Wetting]:
+        """Return the true velocity and flows into overlaps, given their saturated values, and their derivatives.
 
-        along_axes: (local cells, d), the cells' conductances, by which a harmonic mean weighs the two sides.
+        along_axes: (local cells, d), the cells' saturated conductances.
         """
-        from scipy import sparse
-
-        shares, slopes = conducting_share(self.level(pressure), rounding)
+        shares, slopes = conducting_share(self.level(pressure))
         shares[~self.is_unconfined], slopes[~self.is_unconfined] = 1.0, 0.0
-        inside = self._samples(shares)
-        samples = np.concatenate([inside, self._outside_shares(time)])
-        is_forward = saturated.reshape(-1)[self.dofs] > 0
-        columns = np.stack([*self._stencil[:BEHIND], np.where(is_forward, *self._stencil[BEHIND:])], axis=1)
-        here, across, upstream = samples[columns].T
-        weights = np.zeros(columns.shape)
-        if self.weighting == "harmonic":
-            weights[:, :2] = self._harmonic_weights(here, across, along_axes)
-        elif self.weighting == "upstream":
-            is_outward = is_forward == self._is_far
-            weights[:, HERE], weights[:, ACROSS] = is_outward, ~is_outward
-        else:
-            weights[:, :2] = 0.5
+        nodes, points, pairs = self._spread(shares, self._outside_shares(time))
+        sides, relative = nodes.take(self._dofs.points), np.ones(velocity.shape)
+        weights = self._harmonic_weights(sides, along_axes) if self.weighting == "harmonic" else np.full((2, 1), 0.5)
         # Each mean is homogeneous of degree 1, so its derivatives are also its weights.
-        values = weights[:, HERE] * here + weights[:, ACROSS] * across
-        least, most = 1 / LIMITER, LIMITER
-        if self.element.order == 1:
-            least, most = (0.0, 1 / DRY_SHARE) if self.weighting == "harmonic" else (least, 1.0)
-        for is_cut, factor in ((values > most * upstream, most), (values < least * upstream, least)):
-            weights[is_cut], values[is_cut] = (0.0, 0.0, factor), factor * upstream[is_cut]
-        weights[columns >= len(inside)], columns[columns >= len(inside)] = 0.0, 0
-        rows = (weights.ravel(), columns.ravel(), 3 * np.arange(len(values) + 1))
-        return Wetting(values, slopes / self.thickness, sparse.csr_matrix(rows, (len(values), len(inside))))
+        relative.reshape(-1)[self._dofs.places] = weights[0] * sides[0] + weights[1] * sides[1]
+        scaled = relative * velocity
 
-    def _harmonic_weights(self, here: np.ndarray, across: np.ndarray, along_axes: np.ndarray) -> np.ndarray:
-        """Return the derivatives, (DOFs, 2), of the conductance of two sides in series over its saturated value."""
-        cells, samples = np.divmod(self._stencil[BEHIND:], self.sampling.shape[1])
-        axes = (samples - self.element.node_count) // (self.element.order * self.element.face_nodes.shape[1])
-        is_inside = cells < len(along_axes)
-        resistances = is_inside / along_axes[cells * is_inside, axes * is_inside]
-        resistances = np.where(self._is_far, resistances, resistances[::-1])
+        full = self._subfaces.flows(velocity).take(self._flows.places)
+        upstream, axes = (np.where(full > 0, *each) for each in (self._flows.points, self._flows.axes))
+        shares, drops = points.take(upstream), np.abs(full) / (along_axes.take(axes) * self._subdivision)
+        limited = self._limit(scaled, full, upstream, shares, drops / self._cell_thickness.take(axes))
+        by_nodes = weights * velocity.take(self._dofs.places)
+        pairs[pairs == 0] = 1.0
+        wetting = Wetting(
+            slopes / self.thickness, relative, by_nodes, limited, pairs, pair_flows, upstream, shares, drops
+        )
+        return scaled, None if pair_flows is None else pairs[:, None, None] * pair_flows, wetting
+
+    def _harmonic_weights(self, sides: np.ndarray, along_axes: np.ndarray) -> np.ndarray:
+        """Return the derivatives, (2, DOFs), of the relative conductance of two sides in series by their shares."""
+        is_inside = self._dofs.points < len(along_axes) * self.element.node_count
+        resistances = is_inside / along_axes.take(self._dofs.axes)
         resistances /= resistances.sum(axis=0)
-        sides = np.stack([here, across])
         is_wet = (sides > 0).all(axis=0)
-        sides[:, ~is_wet] = 1.0
-        mean = 1 / (resistances / sides).sum(axis=0)
-        return (is_wet * resistances * (mean / sides) ** 2).T
+        sides = np.where(is_wet, sides, 1.0)
+        return is_wet * resistances / (sides * (resistances / sides).sum(axis=0)) ** 2
 
-    def change(self, wetting: Wetting, change: np.ndarray) -> np.ndarray:
-        """Return the change of the relative conductances, (DOFs,), for a small one of the heads."""
-        return wetting.by_samples @ self._samples(wetting.slopes * change)
+    def _limit(
+        self, velocity: np.ndarray, full: np.ndarray, upstream: np.ndarray, shares: np.ndarray, drops: np.ndarray
+    ) -> Limited:
+        """Limit a velocity in place. full: the saturated flows. drops: of the head, over the cell's thickness."""
+        room, size = 0.0 if self.weighting == "upstream" else LIMITER, self._subfaces.areas.size
+        excess = self._subfaces.flows(velocity).take(self._flows.places) - shares * full
+        allowed = room * np.abs(full) * (shares / np.maximum(drops, shares))
+        is_limited = np.abs(excess) > allowed * shares
+        # MODFLOW's standard form has no limiter.
+        rows = np.flatnonzero(is_limited & (self.weighting != "harmonic" or self.element.order > 1))
+        full, shares, excess, is_steep = full[rows], shares[rows], excess[rows], drops[rows] > shares[rows]
+        allowed = np.copysign(allowed[rows], excess)
+        cells, places = np.unique(self._flows.places[rows] // size, return_inverse=True)
+        by_flow = shares * (1 + room * np.sign(excess * full) * ~is_steep)
+        limited = Limited(
+            cells,
+            size * places + self._flows.places[rows] % size,
+            upstream[rows],
+            by_flow,
+            full + allowed * (1 + is_steep),
+        )
+        velocity[cells] += self._subfaces.velocity(self._at(limited, allowed * shares - excess))
+        return limited
 
-    def symmetric_part(self, wetting: Wetting, saturated: np.ndarray, along_axes: np.ndarray) -> np.ndarray:
-        """Return relative conductances, (local cells, d, nodes), for a symmetric system near Newton's. Collective.
+    def _at(self, limited: Limited, values: np.ndarray) -> np.ndarray:
+        """Return flows in the limited cells that are zero but for some values at the limited subfaces."""
+        flows = np.zeros((len(limited.cells), *self._subfaces.areas.shape))
+        flows.reshape(-1)[limited.places] = values
+        return flows
+
+    def change(self, wetting: Wetting, heads: np.ndarray, velocity: np.ndarray, pair_flows: np.ndarray | None) -> None:
+        """Turn small changes of the saturated flows, in place, into those of the true ones, as the `heads` change."""
+        (nodes, points, pairs), limited = self._spread(wetting.slopes * heads), wetting.limited
+        wanted = limited.by_flow * self._subfaces.flows(velocity[limited.cells]).take(limited.places)
+        wanted += limited.by_share * points[limited.upstream]
+        velocity *= wetting.relative
+        velocity.reshape(-1)[self._dofs.places] += np.einsum(
+            "sn,sn->n", wetting.by_nodes, nodes.take(self._dofs.points)
+        )
+        wanted -= self._subfaces.flows(velocity[limited.cells]).take(limited.places)
+        velocity[limited.cells] += self._subfaces.velocity(self._at(limited, wanted))
+        if pair_flows is not None:
+            pair_flows *= wetting.pairs[:, None, None]
+            pair_flows += pairs[:, None, None] * wetting.pair_flows
+
+    def change_transposed(self, wetting: Wetting, velocity: np.ndarray, pair_flows: np.ndarray | None) -> np.ndarray:
+        """Apply the transpose of `change`: turn weights on the true flows, in place, into those on the saturated ones.
+
+        Return the weights on the heads, (owned, pressures).
+        """
+        limited, subfaces, count = wetting.limited, self._subfaces, len(self.mesh.cells)
+        wanted = subfaces.velocity_transposed(velocity[limited.cells]).take(limited.places)
+        velocity[limited.cells] -= subfaces.flows_transposed(self._at(limited, wanted))
+        weights, size = wetting.by_nodes * velocity.take(self._dofs.places), count * self.element.node_count
+        nodes = np.bincount(self._dofs.points.ravel(), weights.ravel(), size)[:size]
+        velocity *= wetting.relative
+        velocity[limited.cells] += subfaces.flows_transposed(self._at(limited, limited.by_flow * wanted))
+        size, beyond = count * self.element.pressure_count, self._to_beyond.shape[0]
+        points = np.bincount(limited.upstream, limited.by_share * wanted, size + beyond)
+        means = self._to_beyond.T @ points[size : size + beyond]
+        if pair_flows is not None:
+            means += self._to_pairs.T @ (pair_flows * wetting.pair_flows).sum(axis=(1, 2))
+            pair_flows *= wetting.pairs[:, None, None]
+        local = nodes.reshape(count, len(self._to_nodes.T)) @ self._to_nodes.T + np.outer(
+            means, self.element.gauss.weights
+        )
+        return wetting.slopes * self.mesh.halo.gather(local + points[:size].reshape(local.shape))
+
+    def frozen_conductances(self, wetting: Wetting) -> np.ndarray:
+        """Return relative conductances, (local cells, d, nodes), for a symmetric system near Newton's.
 
         Newton's terms carry a change of the head downstream. Like any upwind advection, they also diffuse it.
-        saturated: the saturated velocity at `dofs`.
         """
-        element = self.element
-        relative = np.ones((self.mesh.owned, *element.outward.shape))
-        lines = self.dofs // element.node_count
-        drops = np.abs(saturated) / along_axes.reshape(-1)[lines] / element.order
-        relative.reshape(-1)[self.dofs] = wetting.values + drops / 2 * np.abs(self.change(wetting, np.ones(1)))
-        return self.mesh.halo.extend(relative)
-
-    def scaled(self, values: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-        """Return a velocity with its `dofs` multiplied by some values."""
-        result = velocity.copy()
-        result.reshape(-1)[self.dofs] *= values
-        return result
+        frozen, to_dofs = np.ones((self.mesh.owned, *self._subfaces.areas.shape)), self._subfaces.to_dofs
+        diffusion = self._spread(wetting.slopes)[1].take(wetting.upstream) * wetting.drops / 2
+        frozen.reshape(-1)[self._flows.places] = np.minimum(wetting.shares + diffusion, 1)
+        nearest = to_dofs > 0.3 * to_dofs.max(axis=1, keepdims=True)
+        return self.mesh.halo.extend(np.einsum("cam,amn->can", frozen, nearest / nearest.sum(axis=1, keepdims=True)))

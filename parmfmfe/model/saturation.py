@@ -8,9 +8,9 @@ from parmfmfe.model.columns import elevations
 from parmfmfe.model.rock import Rock
 
 # A dry cell keeps this share of its conductance, so that its head stays defined.
-DRY_SHARE = 1e-8
+DRY_SHARE = 1e-7
 # The corner at the bottom is rounded over this share of the thickness.
-ROUNDING = 1e-5
+ROUNDING = 1e-4
 
 
 def marked_cells(rock: Rock, switch: Field | None = None) -> np.ndarray:
@@ -32,10 +32,10 @@ def bottom_and_thickness(corners: np.ndarray, reference: np.ndarray) -> tuple[np
     return bottom, np.maximum(top - bottom, 1e-9 * np.ptp(corners[..., -1], axis=1)[:, None])
 
 
-def conducting_share(level: np.ndarray, rounding: float = ROUNDING) -> tuple[np.ndarray, np.ndarray]:
+def conducting_share(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the share of a cell's thickness that conducts sideways, and its derivative by the level."""
-    root = np.hypot(level, rounding)
-    share = np.where(level > 0, (root + level) / 2, rounding**2 / (2 * (root + np.abs(level))))
+    root = np.hypot(level, ROUNDING)
+    share = np.where(level > 0, (root + level) / 2, ROUNDING**2 / (2 * (root + np.abs(level))))
     return np.minimum(share + DRY_SHARE, 1.0), np.where(level <= 1, share / root, 0.0)
 
 

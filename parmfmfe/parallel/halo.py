@@ -44,3 +44,16 @@ class Halo:
         """Return the values of the owned cells followed by those of the ghosts. Collective."""
         ghosts = self.begin(owned)()
         return np.concatenate([owned, ghosts]) if len(ghosts) else owned
+
+    def gather(self, local: np.ndarray) -> np.ndarray:
+        """Return the owned cells' values with those of their ghost copies added: `extend` transposed. Collective."""
+        owned = len(local) - self.ghost_starts[-1]
+        total, arrived = local[:owned].copy(), np.empty((len(self.sent_cells), *local.shape[1:]), local.dtype)
+        if self.comm.size > 1:
+            sent = np.ascontiguousarray(local[owned:])
+            wait(
+                post(self.comm.mpi.Irecv, arrived, self.sent_starts)
+                + post(self.comm.mpi.Isend, sent, self.ghost_starts)
+            )
+        np.add.at(total, self.sent_cells, arrived)
+        return total

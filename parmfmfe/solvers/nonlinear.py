@@ -29,7 +29,7 @@ from parmfmfe.solvers.relaxation import Relaxation
 # A river or drain that is off keeps this share of its conductance in the Jacobian, which might else be singular.
 IDLE_SHARE = 1e-9
 # Each linear solve cuts the residual at least this much.
-LOOSEST_REDUCTION = 1e-2
+LOOSEST_REDUCTION = 1e-3
 # A preconditioner serves until a digit costs this many times the iterations that it did when new.
 STALE = 2.0
 
@@ -49,13 +49,11 @@ class Tangent:
     """The flow equations, linearised at one flow.
 
     problem: has the couplings' tangents. diagonal: (owned, pressures), from storage and the pins of closed parts.
-    saturated: the flow's saturated velocity at the water table's DOFs.
     """
 
     problem: Problem
     diagonal: np.ndarray
     wetting: Wetting | None
-    saturated: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +71,6 @@ class _Iterate:
 
     flow: Flow
     rise: np.ndarray
-    wetting: Wetting | None
     residual: np.ndarray
     norm: float
 
@@ -140,8 +137,9 @@ class NonlinearSolver(FlowSolver):
             steps += 1
             # Eisenstat and Walker's rule: solve no more finely than Newton's method is converging.
             reduction = min(LOOSEST_REDUCTION, (state.norm / before) ** 2 if steps > 1 else 1.0)
+            tangent = self.linearise(flow, rate, IDLE_SHARE)
             change, count = self.correction(
-                self._linearise(flow, state.wetting, rate, IDLE_SHARE),
+                replace(tangent, diagonal=tangent.diagonal + relaxation.inertia(flow, state.residual)),
                 state.residual,
                 min(max(reduction, 0.2 / excess, 1e-8), 0.1),
                 rate,
@@ -181,43 +179,41 @@ class NonlinearSolver(FlowSolver):
 
     def _evaluate(self, flow: Flow, rise: np.ndarray, stage: _Stage | None) -> _Iterate:
         """Complete a flow whose velocity is the saturated one, and measure it."""
-        table, wetting = self.problem.water_table, None
-        if table:
-            wetting = table.wetting(flow.pressure, flow.velocity, flow.time, self.system.conductances.along_axes)
-            flow.saturated, flow.velocity = flow.velocity, table.scaled(wetting.values, flow.velocity)
+        if table := self.problem.water_table:
+            flow.saturated, along_axes = flow.velocity, self.system.conductances.along_axes
+            flow.velocity, pair_flows, flow.wetting = table.wet(
+                flow.pressure, flow.saturated, flow.coupled.get("traces"), flow.time, along_axes
+            )
+            if pair_flows is not None:
+                flow.coupled["traces"] = pair_flows
         if stage:
             gain = self.storage.gain(stage.previous, rise) if self.storage else self.capacity * rise
             flow.stored = stage.rate * (gain - stage.carried)
         residual = self._measure(flow)
-        return _Iterate(flow, rise, wetting, residual, self.comm.norm(residual))
+        return _Iterate(flow, rise, residual, self.comm.norm(residual))
 
     def _moved(self, state: _Iterate, change: np.ndarray, stage: _Stage | None) -> _Iterate:
         """Add a change of the unknowns. The linear flows add up their own changes, as in iterative refinement."""
         flow, rise = state.flow, self.problem.numbering.pressures(change)
         if flow.saturated is not None:
             flow.velocity = flow.saturated
+        if flow.wetting and flow.wetting.pair_flows is not None:
+            flow.coupled["traces"] = flow.wetting.pair_flows
         self._correct(flow, change, 0.0)
         for name, coupling in _nonlinear(self.problem.couplings).items():
             flow.coupled[name] = coupling.moved(flow.coupled[name], flow.pressure, rise, flow.controls[name])
         return self._evaluate(flow, state.rise + rise, stage)
 
-    def tangent(self, flow: Flow) -> Tangent:
-        """Return the exact linearisation at a steady flow."""
-        table, wetting = self.problem.water_table, None
-        if table and flow.saturated is not None:
-            wetting = table.wetting(flow.pressure, flow.saturated, flow.time, self.system.conductances.along_axes)
-        return self._linearise(flow, wetting, 0.0, 0.0)
-
-    def _linearise(self, flow: Flow, wetting: Wetting | None, rate: float, least: float) -> Tangent:
-        problem, table, diagonal = self.problem, self.problem.water_table, self.closed.pins
+    def linearise(self, flow: Flow, rate: float = 0.0, least: float = 0.0) -> Tangent:
+        """Return the tangent at a flow of this solver's. least: as `NonlinearCoupling.tangent` takes it."""
+        problem, diagonal = self.problem, self.closed.pins
         tangents = {
             name: each.tangent(flow.pressure, flow.controls[name], least)
             for name, each in _nonlinear(problem.couplings).items()
         }
         if self.capacity is not None:
             diagonal = diagonal + rate * (self.storage.slope(flow.pressure) if self.storage else self.capacity)
-        saturated = flow.saturated.reshape(-1)[table.dofs] if table and flow.saturated is not None else None
-        return Tangent(replace(problem, couplings=problem.couplings | tangents), diagonal, wetting, saturated)
+        return Tangent(replace(problem, couplings=problem.couplings | tangents), diagonal, flow.wetting)
 
     def apply_jacobian(self, tangent: Tangent, change: np.ndarray, result: np.ndarray) -> None:
         """Set `result` to the change of each equation's net outflow, for a small change of the unknowns."""
@@ -228,9 +224,8 @@ class NonlinearSolver(FlowSolver):
             numbering.pressures(result)[:] += tangent.diagonal * pressure
             return
         velocity = self.system.velocity(change)
-        flat, wetting = velocity.reshape(-1), tangent.wetting
-        flat[table.dofs] = wetting.values * flat[table.dofs] + tangent.saturated * table.change(wetting, pressure)
         coupled = {n: each.flows(pressure, numbering.own(change, n), None) for n, each in problem.couplings.items()}
+        table.change(tangent.wetting, pressure, velocity, coupled.get("traces"))
         flow = Flow(0.0, pressure, velocity, np.zeros(pressure.shape), tangent.diagonal * pressure, {}, coupled)
         np.negative(residual_of(problem, flow), out=result)
 
@@ -242,9 +237,8 @@ class NonlinearSolver(FlowSolver):
         """Build the preconditioner of Picard's system, in which the relative conductances are frozen."""
         self.free_preconditioner()
         problem, table = tangent.problem, self.problem.water_table
-        if table and tangent.wetting and tangent.saturated is not None:
-            along_axes = self.system.conductances.along_axes
-            relative = table.symmetric_part(tangent.wetting, tangent.saturated, along_axes)
+        if table and tangent.wetting:
+            relative = table.frozen_conductances(tangent.wetting)
             problem = replace(problem, relative=relative if problem.relative is None else relative * problem.relative)
         self._picard = picard = FlowSolver(problem, self.settings, self.progress)
         picard.set_capacity(tangent.diagonal)

@@ -39,7 +39,8 @@ def test_probes_read_thiems_flow(any_comm, at, ky, order, tolerance):
     np.testing.assert_allclose(pressures, -np.log(squares / 200**2) / (4 * np.pi * ky**0.5), tolerance)
     exact = PLACES / squares[:, None] / (2 * np.pi * ky**0.5)
     assert (
-        order == 1 or (np.linalg.norm(velocities - exact, axis=1) < 12 * tolerance * np.linalg.norm(exact, axis=1)).all()
+        order == 1
+        or (np.linalg.norm(velocities - exact, axis=1) < 12 * tolerance * np.linalg.norm(exact, axis=1)).all()
     )
 
 

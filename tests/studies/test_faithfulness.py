@@ -17,7 +17,10 @@ from tests.support.transport import solve
 
 def test_a_side_stays_where_it_was_when_its_cells_are_dead(any_comm):
     points, cells = rough_grid((2, 2), roughness=0)
-    case = {"mesh": {"file": as_meshio(points, cells[:3])}, "medium": {"permeability": {"values": np.array([1.0, 0, 1])}}}
+    case = {
+        "mesh": {"file": as_meshio(points, cells[:3])},
+        "medium": {"permeability": {"values": np.array([1.0, 0, 1])}},
+    }
     found = solve(any_comm, case | {"boundary": LEFT_TO_RIGHT}).summary
     assert found["boundary_flux"] == {"xmin": 0, "xmax": 0}
     assert "nothing crosses it" in found["warnings"][0]
