@@ -21,6 +21,7 @@ class Flow:
     controls, coupled: each coupling's controls and flows.
     total: the flow through the domain. mass_balance: the worst cell's imbalance over that.
     discrepancy: the whole domain's imbalance over that.
+    own: the unknowns that follow the pressures in a vector, such as traces.
     solver: the summary's account of the solve.
     saturated: under a water table, the velocity that the same heads would drive through saturated rock.
     wetting: what turns that into `velocity`.
@@ -38,6 +39,7 @@ class Flow:
     discrepancy: float = 0.0
     solver: dict[str, Any] = field(default_factory=dict)
     saturated: np.ndarray | None = None
+    own: np.ndarray = field(default_factory=lambda: np.empty(0))
     wetting: Wetting | None = None
 
 

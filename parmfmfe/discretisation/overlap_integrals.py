@@ -85,12 +85,18 @@ class OverlapMatrices:
 
 
 def overlap_matrices(
-    element: Element, corners: np.ndarray, overlaps: Overlaps, sides: np.ndarray, barriers: np.ndarray
+    element: Element,
+    corners: np.ndarray,
+    overlaps: Overlaps,
+    sides: np.ndarray,
+    barriers: np.ndarray,
+    by_rock: int | None = None,
 ) -> OverlapMatrices:
     """Integrate over all overlaps. corners: those of the local cells.
 
     sides: (pairs, 2), the resistance on either side, as for the flow through a whole face of unit reference area.
     barriers: (pairs,), resistances per area.
+    by_rock: a side, 0 or 1. If it is given, return the derivatives by ln K of the cell on that side.
     """
     k, d = element.order, element.dimension
     count, n = len(overlaps), k ** (d - 1)
@@ -104,6 +110,8 @@ def overlap_matrices(
                 areas = sum(area_ratios(faces[side], reference[side]) * weights[side] for side in (0, 1)) / 2
                 resistance += barriers[pairs, None] / areas
         conductance = np.where(resistance > 0, 1 / resistance, 0.0)
+        if by_rock is not None:
+            conductance *= conductance * sides[pairs, by_rock, None] / np.where(conductance > 0, weights[by_rock], 1)
         jumps = np.concatenate([trace_basis(k, reference[0]), -trace_basis(k, reference[1])]).swapaxes(0, 1)
         rows, starts = np.unique(pairs, return_index=True)
         exact[rows] += np.add.reduceat(jumps * conductance[:, None] @ jumps.swapaxes(1, 2), starts)

@@ -127,12 +127,17 @@ def _missing_potential(lines: Lines, cells: WellCells, piece: np.ndarray, offset
 
 
 class RadialFlow:
-    """What the wells add to the pressure and the velocity at some located points. Making it is collective."""
+    """What the wells add to the pressure and the velocity at some located points. Making it is collective.
+
+    rows, piece: (pairs,), one of this rank's points and a connection near it. per_rate: (pairs, 1 + d), what it adds.
+    nearest: that well's connection nearest to the point. contrast: the point's permeability over that connection's.
+    """
 
     def __init__(self, problem: Problem, located: Located) -> None:
         mesh = problem.mesh
-        self._rows = self._piece = np.empty(0, np.int64)
-        self._per_rate, self._count = np.empty((0, 1 + mesh.dimension)), len(located.rows)
+        self.rows = self.piece = self.nearest = np.empty(0, np.int64)
+        self.contrast = np.empty(0)
+        self.per_rate, self._count = np.empty((0, 1 + mesh.dimension)), len(located.rows)
         if (lines := well_lines(problem)) is None:
             return
         cells = gather_well_cells(problem)
@@ -140,44 +145,45 @@ class RadialFlow:
         piece, rows = pieces_near(lines, points, NONE)
         first = np.searchsorted(cells.connection, piece)
         is_joined = cells.part[first] == problem.parts.of_cell[located.cells[rows]]
-        contrast = problem.rock.largest[located.cells[rows]] / cells.permeability[first]
-        piece, rows, contrast = piece[is_joined], rows[is_joined], contrast[is_joined]
+        piece, rows = piece[is_joined], rows[is_joined]
 
         offsets = np.einsum("nij,nj->ni", lines.to_plane[piece], points[rows] - lines.pieces.middle[piece])
-        weights, contrast = _weights(lines, piece, rows, points[rows], offsets, contrast)
+        weights, nearest = _weights(lines, piece, rows, points[rows], offsets)
         kept = weights > 1e-4
-        self._rows, self._piece = rows[kept], piece[kept]
-        offsets, weights, contrast = offsets[kept], weights[kept], contrast[kept]
-        self._per_rate = np.empty((len(weights), 1 + mesh.dimension))
+        self.rows, self.piece = rows[kept], piece[kept]
+        offsets, weights, self.nearest = offsets[kept], weights[kept], nearest[kept]
+        permeability = np.bincount(cells.connection, cells.permeability) / np.bincount(cells.connection)
+        self.contrast = contrast = problem.rock.largest[located.cells[self.rows]] / permeability[self.nearest]
+        self.per_rate = np.empty((len(weights), 1 + mesh.dimension))
         assert problem.wells is not None
         own = problem.wells.connections.cell * len(lines.angle) + problem.wells.well_of
         for chunk in chunks(len(weights), 64):
-            piece = self._piece[chunk]
+            piece = self.piece[chunk]
             missing = _missing_potential(lines, cells, piece, offsets[chunk])
             if problem.element.order == 1:  # There a well's own cell has the pressure at the equivalent radius.
                 distance = np.maximum(np.linalg.norm(offsets[chunk], axis=1), lines.bore[piece])
-                is_own = np.isin(located.cells[self._rows[chunk]] * len(lines.angle) + lines.pieces.well[piece], own)
+                is_own = np.isin(located.cells[self.rows[chunk]] * len(lines.angle) + lines.pieces.well[piece], own)
                 missing[is_own, 0] = np.log(lines.equivalent[piece] / distance)[is_own]
             # Into other rock, a potential passes by the factor of a plane interface.
             missing *= (weights[chunk] * 2 / (1 + contrast[chunk]) / (lines.angle * lines.pieces.length)[piece])[
                 :, None
             ]
-            self._per_rate[chunk, 0] = missing[:, 0] / lines.mobility[piece]
+            self.per_rate[chunk, 0] = missing[:, 0] / lines.mobility[piece]
             flow = np.einsum("nij,nj->ni", np.linalg.pinv(lines.to_plane)[piece], missing[:, 1:])
-            self._per_rate[chunk, 1:] = -flow * contrast[chunk, None]
+            self.per_rate[chunk, 1:] = -flow * contrast[chunk, None]
 
     def of(self, flow: Flow) -> np.ndarray:
         """Return the additions at this rank's points, (found, 1 + d)."""
-        values = np.zeros((self._count, self._per_rate.shape[1]))
-        if len(self._rows):
-            np.add.at(values, self._rows, self._per_rate * flow.coupled["wells"][self._piece, None])
+        values = np.zeros((self._count, self.per_rate.shape[1]))
+        if len(self.rows):
+            np.add.at(values, self.rows, self.per_rate * flow.coupled["wells"][self.piece, None])
         return values
 
 
 def _weights(
-    lines: Lines, piece: np.ndarray, rows: np.ndarray, points: np.ndarray, offsets: np.ndarray, contrast: np.ndarray
+    lines: Lines, piece: np.ndarray, rows: np.ndarray, points: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how much each pair's piece counts at its point, and the contrast to the nearest piece of that well.
+    """Return how much each pair's piece counts at its point, and the nearest piece of that well.
 
     The mesh feels a well's cells averaged over about half an equivalent radius along it, so the pieces are too.
     """
@@ -191,4 +197,4 @@ def _weights(
     nearest = order[np.unique(group[order], return_index=True)[1]][group]
     weights *= np.exp(-gap[nearest]) / np.maximum(np.bincount(group, weights)[group], 1e-300)
     fading = np.clip((NONE - np.linalg.norm(offsets, axis=1) / lines.equivalent[piece]) / (NONE - FULL), 0, 1)
-    return weights * fading**2 * (3 - 2 * fading), contrast[nearest]
+    return weights * fading**2 * (3 - 2 * fading), piece[nearest]

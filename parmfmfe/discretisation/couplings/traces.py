@@ -74,6 +74,7 @@ class TraceCoupling:
             added, between = barriers.on_overlaps(rock)
         sides = self.moved[self.pair_faces] + added
         self._matrices = overlap_matrices(element, mesh.cells.corners, self.overlaps, sides, between)
+        self._resistances = sides, between
         self._pair_traces = (self.pair_faces[..., None] * self.each + np.arange(self.each)).reshape(-1, 2 * self.each)
 
     @property
@@ -207,6 +208,17 @@ class TraceCoupling:
 
     def flows(self, pressure: np.ndarray, own: np.ndarray, controls: np.ndarray | None) -> np.ndarray:
         return self._into_overlaps(self.local_traces(own), controls).reshape(-1, 2, self.each)
+
+    def rock_derivatives(self, own: np.ndarray, tests: np.ndarray) -> np.ndarray:
+        """Return the derivative of tests . M own by ln K of the cell on either side of each pair. Collective."""
+        values, weights = (self.local_traces(each).reshape(-1)[self._pair_traces] for each in (own, tests))
+        derivatives, corners = np.empty((len(values), 2)), self.grid.mesh.cells.corners
+        for side in (0, 1):
+            matrices = overlap_matrices(self.grid.element, corners, self.overlaps, *self._resistances, by_rock=side)
+            flows = np.einsum("pij,pj->pi", matrices.exact, values - values[:, :1])
+            flows[matrices.periodic] -= matrices.shifts @ self._weight
+            derivatives[:, side] = (flows * (weights - weights[:, :1])).sum(axis=1)
+        return derivatives
 
     def add_residual(self, flows: np.ndarray, residual: np.ndarray, own_residual: np.ndarray) -> None:
         own_residual -= self._by_trace(flows)

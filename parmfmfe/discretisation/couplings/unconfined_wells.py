@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from parmfmfe.case.model import Case, Well
-from parmfmfe.discretisation.couplings.wells import WellCoupling
+from parmfmfe.discretisation.couplings.wells import WellCoupling, WellLaw
 from parmfmfe.discretisation.grid import Grid
 from parmfmfe.model.levels import Levels
 from parmfmfe.model.rock import Rock
@@ -35,9 +35,7 @@ class UnconfinedWells(WellCoupling):
             grid.mesh.cells.corners[cells], grid.element.gauss.points
         )
         self._bottom = self._elevation
-        # A tangent's: the saturations at the Gauss points of its entries, each connection's at the well's head,
-        # and the wells that keep their rate.
-        self._slopes: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._law: WellLaw | None = None  # Only a tangent has one.
 
     def with_rock(self, rock: Rock) -> "UnconfinedWells":
         return UnconfinedWells(self.wells, self.grid, rock)
@@ -56,11 +54,13 @@ class UnconfinedWells(WellCoupling):
         level = (heads - self._bottom) / self._thickness
         return np.where(self._is_unconfined, np.clip(level, 0, 1) + DRY_SHARE, 1.0)
 
-    def _rates(self, heads: np.ndarray, bores: np.ndarray) -> np.ndarray:
+    def _drives(self, heads: np.ndarray, bores: np.ndarray) -> np.ndarray:
         gap = bores[self.well_of, None] - heads
         integral = saturation_integral((heads - self._bottom) / self._thickness, gap / self._thickness)
-        drive = np.where(self._is_unconfined, self._thickness * integral + DRY_SHARE * gap, gap)
-        return self.connections.index * self._means(drive)
+        return np.where(self._is_unconfined, self._thickness * integral + DRY_SHARE * gap, gap)
+
+    def _rates(self, heads: np.ndarray, bores: np.ndarray) -> np.ndarray:
+        return self.connections.index * self._means(self._drives(heads, bores))
 
     def _extreme(self, values: np.ndarray) -> np.ndarray:
         greatest = np.full(len(self.wells), -np.inf)
@@ -90,9 +90,9 @@ class UnconfinedWells(WellCoupling):
     def flows(self, pressure: np.ndarray, own: np.ndarray, controls: np.ndarray | None) -> np.ndarray:
         if controls is not None:
             return self._rates(pressure[self.connections.cell], self.bores(pressure, controls)[0])
-        if self._slopes is None:
+        if self._law is None:
             return np.zeros(len(self.connections.index))
-        at_points, at_bores, is_free = self._slopes
+        at_points, at_bores, is_free = self._law.by_head, self._law.by_bore, self._law.is_free
         drawn = self._full_index * self._means(at_points * pressure[self.connections.cell])
         rises = is_free * self.per_well(drawn) / self.per_well(self._full_index * at_bores)
         return self._full_index * at_bores * rises[self.connections.well] - drawn
@@ -100,13 +100,16 @@ class UnconfinedWells(WellCoupling):
     def moved(self, flows: np.ndarray, pressure: np.ndarray, change: np.ndarray, controls: np.ndarray) -> np.ndarray:
         return self.flows(pressure, np.empty(0), controls)
 
+    def linearised(self, pressure: np.ndarray, controls: np.ndarray) -> WellLaw:
+        heads, (bores, is_dry) = pressure[self.connections.cell], self.bores(pressure, controls)
+        at_bores = self._means(self._saturations(bores[self.well_of, None]))
+        return WellLaw(self._drives(heads, bores), self._saturations(heads), at_bores, self.on_rate & ~is_dry)
+
     def tangent(self, pressure: np.ndarray, controls: np.ndarray, least: float = 0.0) -> "UnconfinedWells":
         """Its `flows` are exact. Its matrix, which serves the preconditioner, is a symmetric one near them."""
-        tangent, links, (bores, is_dry) = copy.copy(self), self.connections, self.bores(pressure, controls)
-        at_points = self._saturations(pressure[links.cell])
-        at_bores = self._means(self._saturations(bores[self.well_of, None]))
-        tangent._slopes, tangent._full_index = (at_points, at_bores, self.on_rate & ~is_dry), links.index
-        tangent.connections = replace(links, index=links.index * self._means(at_points))
+        tangent, links, law = copy.copy(self), self.connections, self.linearised(pressure, controls)
+        tangent._law, tangent._full_index = law, links.index
+        tangent.connections = replace(links, index=links.index * self._means(np.asarray(law.by_head)))
         return tangent
 
     def limit(self, pressure: np.ndarray, change: np.ndarray, controls: np.ndarray) -> None:

@@ -4,6 +4,8 @@ The pressure of a well on a rate is an unknown, so that multigrid sees the bore 
 again, which meets the rate exactly however far CG has come.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parmfmfe.case.model import Case, Well
@@ -15,6 +17,20 @@ from parmfmfe.formulas.expression import evaluate
 from parmfmfe.model.levels import Levels
 from parmfmfe.model.rock import Rock
 from parmfmfe.model.wells.deck_wells import connect_wells
+
+
+@dataclass(frozen=True, eq=False)
+class WellLaw:
+    """A connection's rate is its index times the weighted sum of its `drives`, (entries, pressures).
+
+    by_head: minus their derivatives by the cells' pressures. by_bore: (connections,), that of the sum by the well's.
+    is_free: (wells,), whether the well's pressure follows from its rate.
+    """
+
+    drives: np.ndarray
+    by_head: np.ndarray | float
+    by_bore: np.ndarray | float
+    is_free: np.ndarray
 
 
 def couple_wells(case: Case, grid: Grid, rock: Rock) -> "WellCoupling | None":
@@ -108,6 +124,11 @@ class WellCoupling:
     def flows(self, pressure: np.ndarray, own: np.ndarray, controls: np.ndarray | None) -> np.ndarray:
         links, means = self.connections, self.comm.sum(self._shares(pressure))
         return links.index * (self._bores(means, 0.0 if controls is None else controls)[links.well] - means)
+
+    def linearised(self, pressure: np.ndarray, controls: np.ndarray) -> WellLaw:
+        """Return the connections' law, and its derivatives, at some pressures. Collective."""
+        bores = self._bores(self.comm.sum(self._shares(pressure)), controls)
+        return WellLaw(bores[self.well_of, None] - pressure[self.connections.cell], 1.0, 1.0, self.on_rate)
 
     def add_residual(self, flows: np.ndarray, residual: np.ndarray, own_residual: np.ndarray) -> None:
         np.add.at(residual, self.connections.cell, self.inflows(flows).rates)
