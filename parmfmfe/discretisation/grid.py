@@ -10,6 +10,7 @@ from parmfmfe.discretisation.separable import SEPARABLE_KERNELS, line_kernel
 from parmfmfe.discretisation.sweep import sweep_kernel
 from parmfmfe.element.element import Element, make_element
 from parmfmfe.kernels.cache import Kernel
+from parmfmfe.kernels.cholesky import cholesky_kernel
 from parmfmfe.kernels.union_find import join_kernel
 from parmfmfe.mesh.distributed import Mesh, mesh_topology
 from parmfmfe.mesh.matching import MATCHING_KERNELS
@@ -45,6 +46,7 @@ def kernels_for(dimension: int, order: int) -> list[Kernel]:
         *BLOCK_KERNELS,
         *SEPARABLE_KERNELS,
         join_kernel,
+        cholesky_kernel,
         resistance_kernel(dimension),
         sweep_kernel(dimension, order),
         line_kernel(dimension, order),

@@ -165,7 +165,24 @@ def _assign_rows(
                     addresses[first + LANES * (packs[pack, SIZE] + row)] = position
 
 
-LAYOUT_KERNELS = (_measure_blocks, _number_blocks, _assign_rows)
+@kernel("i8(i8[:, ::1], u4[::1])")
+def _compress(packs: np.ndarray, addresses: np.ndarray) -> int:
+    used = 0
+    for pack in range(len(packs) - 1):
+        first, rows = packs[pack, FIRST_ADDRESS], packs[pack, SIZE] + packs[pack, SHARED]
+        strays = 0
+        for row in range(first, first + LANES * rows, LANES):
+            for lane in range(1, LANES):
+                strays += addresses[row + lane] != addresses[row] + lane
+        packs[pack, IS_CONTIGUOUS], packs[pack, FIRST_ADDRESS] = strays == 0, used
+        for at in range(first, first + LANES * rows, 1 if strays else LANES):
+            addresses[used] = addresses[at]
+            used += 1
+    packs[-1, FIRST_ADDRESS] = used
+    return used
+
+
+LAYOUT_KERNELS = (_measure_blocks, _number_blocks, _assign_rows, _compress)
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
@@ -216,16 +233,9 @@ def _share_buffers(tile_batches: np.ndarray, done_tile: np.ndarray) -> np.ndarra
 
 def _compress_contiguous(packs: np.ndarray, addresses: np.ndarray, work_space: np.ndarray) -> np.ndarray:
     """Mark the contiguous packs, keep only the first lane of their addresses, and return `Layout.addresses`."""
-    is_broken = np.zeros(len(addresses) // LANES, bool)
-    for lane in range(1, LANES):
-        is_broken |= addresses[lane::LANES] != addresses[::LANES] + np.uint32(lane)
-    is_contiguous = np.diff(_starts(is_broken)[packs[:, FIRST_ADDRESS] // LANES]) == 0
-    rows = packs[:-1, SIZE] + packs[:-1, SHARED]
-    packs[:-1, IS_CONTIGUOUS] = is_contiguous
-    packs[:, FIRST_ADDRESS] = len(work_space) + _starts(np.where(is_contiguous, rows, LANES * rows))
-    is_kept = np.repeat(~is_contiguous, LANES * rows)
-    is_kept[::LANES] = True
-    return np.concatenate([work_space, addresses[is_kept], np.zeros(ADDRESSES_AHEAD, np.uint32)])
+    used = _compress(packs, addresses)
+    packs[:, FIRST_ADDRESS] += len(work_space)
+    return np.concatenate([work_space, addresses[:used], np.zeros(ADDRESSES_AHEAD, np.uint32)])
 
 
 def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layout:
@@ -238,7 +248,7 @@ def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layo
     others = topology.neighbours[order]
     neighbours = np.where(others >= 0, place[others // faces] * faces + others % faces, -1).astype(np.int32)
     nodes, node_count = number_nodes(topology, element.order)
-    nodes = nodes[order]
+    nodes = nodes.take(order, axis=0)
     measures = np.zeros((node_count, 4), np.int32)
     dof_face = np.ascontiguousarray(element.dof_face)
     connectivity = _Connectivity(neighbours, dof_face, element.face_nodes)
@@ -277,8 +287,8 @@ def plan_layout(element: Element, topology: Topology, order: np.ndarray) -> Layo
     return Layout(
         element=element,
         owned=owned,
-        node_block=node_block[place],
-        dof_row=dof_row[place],
+        node_block=node_block.take(place, axis=0),
+        dof_row=dof_row.take(place, axis=0),
         positions=positions[place],
         batch_cells=batch_cells,
         packs=packs,

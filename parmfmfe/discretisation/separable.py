@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from parmfmfe.element.element import CellVectors, Element
+from parmfmfe.element.element import CellVectors, Element, make_element
 from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.polynomials import kronecker
 from parmfmfe.element.quadrature import gauss, lattice, lobatto
@@ -23,6 +23,7 @@ from parmfmfe.parallel.halo import Halo
 # Entries that differ by less than this share, or are this small beside the diagonal, differ by round-off alone.
 ROUND_OFF = 1e-11
 _NOTHING = np.empty(0)
+_ELEMENT_SOURCES = [f"parmfmfe.element.{name}" for name in ("element", "polynomials", "quadrature")]
 
 
 @kernel("b1(Array(f8, 4, 'A', readonly=True), i8[:, ::1], f8[:, :, ::1])")
@@ -92,18 +93,12 @@ def invert_lines(topology: Topology, owned: int, weighted: np.ndarray) -> np.nda
 class Lines(NamedTuple):
     """What the kernel reads in every application.
 
-    neighbours: as in `Topology`. inverses: as `invert_lines` returns them. derivative: as in `Element`.
-    weights: (k^(d-1),), the Gauss weights of the lines along one axis.
-    to_nodes: ((k+1)^(d-1), k^(d-1)), which interpolates from those lines to the lines of nodes.
-    fluxes: (k+1, k^(d-1)), work space.
+    neighbours: as in `Topology`. inverses: as `invert_lines` returns them. fluxes: work space, (k+1) k^(d-1).
     """
 
     neighbours: Annotated[np.ndarray, "i4[:, ::1]"]
     inverses: Annotated[np.ndarray, "f8[:, :, ::1]"]
-    derivative: Annotated[np.ndarray, "f8[:, ::1]"]
-    weights: Annotated[np.ndarray, "f8[::1]"]
-    to_nodes: Annotated[np.ndarray, "f8[:, ::1]"]
-    fluxes: Annotated[np.ndarray, "f8[:, ::1]"]
+    fluxes: Annotated[np.ndarray, "f8[::1]"]
 
 
 @inlined
@@ -113,80 +108,83 @@ def _place(line: int, step: int, stride: int, length: int) -> int:
 
 
 @inlined
-def _gradient(lines: Lines, values: np.ndarray, cell: int, line: int, node: int, stride: int, k: int) -> float:
-    total = 0.0
-    for j in range(k):
-        total += lines.derivative[j, node] * values[np.uint64(cell), _place(line, j, stride, k)]
-    return total
-
-
-@inlined
-def _along_axis(lines: Lines, vectors: tuple, cell: int, axis: int, d: int, k: int, count: int, stride: int) -> None:
-    """Set `fluxes` to A^-1 B^T p on the `count` lines along one axis of a cell."""
-    pressure, ghosts = vectors
-    for node in range(k + 1):
-        inverse, beyond = lines.inverses[cell, axis, node], -1
-        if node == 0 or node == k:
-            beyond = lines.neighbours[cell, 2 * axis + (node > 0)]
-        other = max(beyond, 0) // (2 * d)
-        values, row = (pressure, other) if other < len(pressure) else (ghosts, other - len(pressure))
-        for line in range(count):
-            total = _gradient(lines, pressure, cell, line, node, stride, k)
-            if beyond >= 0:
-                total += _gradient(lines, values, row, line, k - node, stride, k)
-            lines.fluxes[node, line] = inverse * total
-
-
-@inlined
-def _add_divergence(lines: Lines, result: np.ndarray, cell: int, k: int, count: int, stride: int) -> None:
-    for line in range(count):
-        for j in range(k):
-            total = 0.0
-            for node in range(k + 1):
-                total += lines.derivative[j, node] * lines.fluxes[node, line]
-            result[cell, _place(line, j, stride, k)] += lines.weights[line] * total
-
-
-@inlined
-def _add_velocity(lines: Lines, component: np.ndarray, k: int, count: int, node_lines: int, stride: int) -> None:
-    for node_line in range(node_lines):
-        for node in range(k + 1):
-            total = 0.0
-            for line in range(count):
-                total += lines.to_nodes[node_line, line] * lines.fluxes[node, line]
-            component[_place(node_line, node, stride, k + 1)] += total
+def _beyond(side: int, faces: int, pressure: np.ndarray, ghosts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the pressures of the cell that has a side of `Topology.neighbours`, and whether there is one."""
+    other = max(side, 0) // faces
+    return pressure[other] if other < len(pressure) else ghosts[max(other - len(pressure), 0)], side >= 0
 
 
 @cache
 def line_kernel(d: int, k: int) -> Kernel:
-    """Return the kernel for one dimension and order."""
-    count, node_lines, values = k ** (d - 1), (k + 1) ** (d - 1), "Array(f8, 2, 'C', readonly=True)"
+    """Return the kernel for one dimension and order. The element's tables are compiled in as constants."""
+    element, count, node_lines = make_element(k, d), k ** (d - 1), (k + 1) ** (d - 1)
+    derivative, weights = np.ascontiguousarray(element.derivative), gauss(k, d - 1).weights
+    # From the lines of Gauss points to the lines of nodes.
+    to_nodes = np.ascontiguousarray(kronecker([(element.mass / lobatto(k + 1, 1).weights).T] * (d - 1)))
+    values = "Array(f8, 2, 'C', readonly=True)"
 
-    @kernel(f"void(Lines, {values}, {values}, f8[:, ::1], f8[:, :, ::1])", f"_{d}d_order{k}")
+    @inlined
+    def gradient(row: np.ndarray, line: int, node: int, stride: int) -> float:
+        total = 0.0
+        for j in range(k):
+            total += derivative[j, node] * row[_place(line, j, stride, k)]
+        return total
+
+    @inlined
+    def along_axis(lines: Lines, pressure: np.ndarray, ghosts: np.ndarray, cell: int, axis: int, stride: int) -> None:
+        """Set `fluxes` to A^-1 B^T p on the lines along one axis of a cell."""
+        own, inverses, fluxes = pressure[cell], lines.inverses[cell, axis], lines.fluxes
+        near, is_near = _beyond(lines.neighbours[cell, 2 * axis], 2 * d, pressure, ghosts)
+        far, is_far = _beyond(lines.neighbours[cell, 2 * axis + 1], 2 * d, pressure, ghosts)
+        for line in range(count):
+            first = gradient(own, line, 0, stride) + (gradient(near, line, k, stride) if is_near else 0.0)
+            last = gradient(own, line, k, stride) + (gradient(far, line, 0, stride) if is_far else 0.0)
+            for node in range(1, k):
+                fluxes[node * count + line] = inverses[node] * gradient(own, line, node, stride)
+            fluxes[line], fluxes[k * count + line] = inverses[0] * first, inverses[k] * last
+
+    @inlined
+    def add_divergence(fluxes: np.ndarray, result: np.ndarray, stride: int) -> None:
+        for line in range(count):
+            for j in range(k):
+                total = 0.0
+                for node in range(k + 1):
+                    total += derivative[j, node] * fluxes[node * count + line]
+                result[_place(line, j, stride, k)] += weights[line] * total
+
+    @inlined
+    def add_velocity(fluxes: np.ndarray, component: np.ndarray, stride: int) -> None:
+        for node_line in range(node_lines):
+            for node in range(k + 1):
+                total = 0.0
+                for line in range(count):
+                    total += to_nodes[node_line, line] * fluxes[node * count + line]
+                component[_place(node_line, node, stride, k + 1)] += total
+
+    @kernel(f"void(Lines, {values}, {values}, f8[:, ::1], f8[:, :, ::1])", f"_{d}d_order{k}", _ELEMENT_SOURCES)
     def apply_lines(
         lines: Lines, pressure: np.ndarray, ghosts: np.ndarray, result: np.ndarray, velocity: np.ndarray
     ) -> None:
         """With u = A^-1 B^T p, either `result` receives B u, or, if `velocity` is not empty, u is added to that."""
-        vectors = pressure, ghosts
         for cell in range(len(result)):
             for i in range(count * k):
                 result[cell, i] = 0.0
             # The axes are written out, so that each one's strides are constants.
-            _along_axis(lines, vectors, cell, 0, d, k, count, 1)
-            _add_divergence(lines, result, cell, k, count, 1)
-            _along_axis(lines, vectors, cell, 1, d, k, count, k)
-            _add_divergence(lines, result, cell, k, count, k)
+            along_axis(lines, pressure, ghosts, cell, 0, 1)
+            add_divergence(lines.fluxes, result[cell], 1)
+            along_axis(lines, pressure, ghosts, cell, 1, k)
+            add_divergence(lines.fluxes, result[cell], k)
             if d == 3:
-                _along_axis(lines, vectors, cell, 2, d, k, count, k * k)
-                _add_divergence(lines, result, cell, k, count, k * k)
+                along_axis(lines, pressure, ghosts, cell, 2, k * k)
+                add_divergence(lines.fluxes, result[cell], k * k)
         for cell in range(len(velocity)):
-            _along_axis(lines, vectors, cell, 0, d, k, count, 1)
-            _add_velocity(lines, velocity[cell, 0], k, count, node_lines, 1)
-            _along_axis(lines, vectors, cell, 1, d, k, count, k)
-            _add_velocity(lines, velocity[cell, 1], k, count, node_lines, k + 1)
+            along_axis(lines, pressure, ghosts, cell, 0, 1)
+            add_velocity(lines.fluxes, velocity[cell, 0], 1)
+            along_axis(lines, pressure, ghosts, cell, 1, k)
+            add_velocity(lines.fluxes, velocity[cell, 1], k + 1)
             if d == 3:
-                _along_axis(lines, vectors, cell, 2, d, k, count, k * k)
-                _add_velocity(lines, velocity[cell, 2], k, count, node_lines, (k + 1) * (k + 1))
+                along_axis(lines, pressure, ghosts, cell, 2, k * k)
+                add_velocity(lines.fluxes, velocity[cell, 2], (k + 1) * (k + 1))
 
     return apply_lines
 
@@ -207,9 +205,7 @@ class SeparableOperator:
     ) -> None:
         k, across = element.order, element.dimension - 1
         self.element, self.topology, self.halo, self._node_blocks = element, topology, halo, node_blocks
-        to_nodes = np.ascontiguousarray(kronecker([(element.mass / lobatto(k + 1, 1).weights).T] * across))
-        derivative, weights = np.ascontiguousarray(element.derivative), gauss(k, across).weights
-        self._lines = Lines(topology.neighbours, diagonals, derivative, weights, to_nodes, np.empty((k + 1, k**across)))
+        self._lines = Lines(topology.neighbours, diagonals, np.empty((k + 1) * k**across))
         self._kernel = line_kernel(element.dimension, k)
 
     @cached_property

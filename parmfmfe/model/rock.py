@@ -8,9 +8,10 @@ from parmfmfe.case.model import Case, Tensor
 from parmfmfe.chunks import chunks
 from parmfmfe.element.geometry import jacobians
 from parmfmfe.element.layers import layer_tensors
-from parmfmfe.element.matrices import cholesky, determinants, empty_stack
+from parmfmfe.element.matrices import determinants, empty_stack
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formulas.expression import number
+from parmfmfe.kernels.cholesky import checked_cholesky
 from parmfmfe.limits import BARRIER_SHARE
 from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.mesh.measures import mass_integrand
@@ -148,12 +149,9 @@ class Rock:
         if not diagonal.all():
             largest = diagonal.max(axis=2, keepdims=True)
             diagonal += (diagonal == 0) * BARRIER_SHARE * np.where(largest > 0, largest, fallback[:, None, None])
-        factor = cholesky(tensors)
-        bad = ~(factor[..., -1, -1] > 0)
-        for i, j in zip(*np.tril_indices(self.mesh.dimension, -1), strict=True):
-            bad |= (tensors[..., i, j] - tensors[..., j, i]) ** 2 > ASYMMETRY**2 * diagonal[..., i] * diagonal[..., j]
-        if bad.any():
-            row, point = np.argwhere(bad)[0]
+        factor, failed = checked_cholesky(tensors, ASYMMETRY)
+        if failed:
+            row, point = failed
             self._refuse(tensors[row, point], int(np.arange(len(self.mesh.cells))[cells][row]))
         return factor
 
