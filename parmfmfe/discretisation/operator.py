@@ -65,11 +65,15 @@ class PressureOperator:
         self._run(pressure, _NO_LOADS, result, _NOTHING)
 
     def _loads_at(self, cells: np.ndarray, dofs: np.ndarray) -> BatchLoads:
+        """Place loads, (cells, n), on n DOFs of each of some cells. dofs: (cells, n), or (n,) for the same in each."""
         batch, lane = np.divmod(self.layout.positions[cells], LANES)
-        rows = np.argsort(batch, kind="stable")
-        starts = np.searchsorted(batch[rows], np.arange(len(self.layout.buffers) + 1))
-        offsets = (LANES * dofs + lane)[rows]
-        return BatchLoads(starts, offsets.astype(np.uint32), rows.astype(np.uint32), _NOTHING, _NOTHING)
+        order, each = np.argsort(batch, kind="stable").astype(np.uint32), dofs.shape[-1]
+        starts = each * np.searchsorted(batch[order], np.arange(len(self.layout.buffers) + 1))
+        offsets = LANES * (dofs[order] if dofs.ndim == 2 else dofs).astype(np.uint32) + lane[order, None].astype(
+            np.uint32
+        )
+        rows = np.uint32(each) * order[:, None] + np.arange(each, dtype=np.uint32)
+        return BatchLoads(starts, offsets.ravel(), rows.ravel(), _NOTHING, _NOTHING)
 
     def loaded_at(
         self, cells: np.ndarray, faces: np.ndarray
@@ -81,7 +85,7 @@ class PressureOperator:
         """
         element = self.layout.element
         dofs = faces[:, None] // 2 * element.node_count + element.face_nodes[faces]
-        places = self._loads_at(cells.repeat(dofs.shape[1]), dofs.ravel())
+        places = self._loads_at(cells, dofs)
 
         def apply(pressure: np.ndarray, load: np.ndarray, result: np.ndarray) -> np.ndarray:
             normal = np.zeros(load.shape)
@@ -97,9 +101,8 @@ class PressureOperator:
         outward = self.layout.element.outward
         batch_loads = _NO_LOADS
         if load is not None:
-            rows, dofs = np.nonzero(load.values.reshape(-1, outward.size))
-            values = load.values.reshape(-1, outward.size)[rows, dofs] * outward.ravel()[dofs]
-            batch_loads = self._loads_at(load.cells[rows], dofs)._replace(values=values)
+            places = self._loads_at(load.cells, np.arange(outward.size))
+            batch_loads = places._replace(values=(load.values * outward).ravel())
         velocity = np.zeros((self.layout.owned, *outward.shape)) if onto is None else onto
         self._run(pressure, batch_loads, _NOTHING, velocity.reshape(-1))
         return velocity

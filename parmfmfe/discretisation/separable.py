@@ -189,6 +189,32 @@ def line_kernel(d: int, k: int) -> Kernel:
     return apply_lines
 
 
+@kernel("void(Lines, i8[:, ::1], f8[:, ::1], i8[::1], Array(f8, 3, 'A', readonly=True), f8[:, :, ::1])")
+def _add_loads(
+    lines: Lines, steps: np.ndarray, scales: np.ndarray, cells: np.ndarray, loads: np.ndarray, velocity: np.ndarray
+) -> None:
+    """Add A^-1 times the loads of some local cells to the owned cells' velocity.
+
+    steps: (d, nodes), each node's position along each axis. scales: (d, nodes), 1 over its weight across that axis.
+    """
+    last = lines.inverses.shape[2] - 1
+    for row in range(len(cells)):
+        cell, stride = cells[row], 1
+        for axis in range(len(steps)):
+            near, far = lines.neighbours[cell, 2 * axis], lines.neighbours[cell, 2 * axis + 1]
+            before, after = near // (2 * len(steps)), far // (2 * len(steps))
+            for node in range(steps.shape[1]):
+                step, load = steps[axis, node], scales[axis, node] * loads[row, axis, node]
+                if cell < len(velocity):
+                    velocity[cell, axis, node] += lines.inverses[cell, axis, step] * load
+                other = before if step == 0 else after if step == last else -1
+                if 0 <= other < len(velocity):  # A shared DOF takes the loads of both sides.
+                    velocity[other, axis, node + (last - 2 * step) * stride] += (
+                        lines.inverses[other, axis, last - step] * load
+                    )
+            stride *= last + 1
+
+
 class SeparableOperator:
     """S on this rank's cells, with the methods of `PressureOperator`.
 
@@ -259,16 +285,11 @@ class SeparableOperator:
         return velocity
 
     def _add_load(self, load: CellVectors, velocity: np.ndarray) -> None:
-        element, inverses = self.element, self._lines.inverses
-        steps, axes = lattice(np.arange(element.order + 1), element.dimension).T, np.arange(element.dimension)[:, None]
-        on_lines = load.values * (lobatto(element.order + 1, 1).weights[steps] / element.lobatto.weights)
-        owned = load.cells < len(velocity)
-        velocity[load.cells[owned]] += on_lines[owned] * inverses[load.cells[owned]][:, axes, steps]
-        for face, others in enumerate(self.topology.cells_across(load.cells).T):  # Shared DOFs take both sides' loads.
-            rows = np.flatnonzero((others >= 0) & (others < len(velocity)))[:, None]
-            theirs = inverses[others[rows], face // 2, face % 2 - 1]
-            ours = on_lines[rows, face // 2, element.face_nodes[face]]
-            velocity[others[rows], face // 2, element.face_nodes[face ^ 1]] += theirs * ours
+        element = self.element
+        steps = np.ascontiguousarray(lattice(np.arange(element.order + 1), element.dimension).T)
+        scales = lobatto(element.order + 1, 1).weights[steps] / element.lobatto.weights
+        cells, values = np.ascontiguousarray(load.cells, np.int64), np.asarray(load.values, float)
+        _add_loads(self._lines, steps, scales, cells, values, velocity)
 
 
-SEPARABLE_KERNELS = (_take_diagonals, _join_lines)
+SEPARABLE_KERNELS = (_take_diagonals, _join_lines, _add_loads)
