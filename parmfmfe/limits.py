@@ -3,6 +3,7 @@
 MAX_ORDER = 10
 MAX_CELLS = 2**40  # after refinement
 MAX_REFINE = 20  # which takes one quadrilateral to MAX_CELLS
+FINEST_ACCURACY = 1e-9  # as the solver's tolerance is 1e-10
 MAX_STEPS = 10**7
 MAX_ITERATIONS = 2**31 - 1  # PETSc may count in 32 bits
 MAX_FORMULA_LENGTH = 20_000  # characters

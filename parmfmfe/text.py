@@ -189,3 +189,8 @@ def _compose(name: str) -> str:
 
 def _fold(name: str) -> str:
     return _compose(name).casefold()
+
+
+def percent(share: float) -> str:
+    """Show a share to two digits, and never as over 100%."""
+    return f"{100 * share:.2g}%" if share < 0.995 else "100%"

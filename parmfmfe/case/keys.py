@@ -3,7 +3,7 @@
 from parmfmfe.case.conditions.registry import condition_keys
 from parmfmfe.text import suggest
 
-_TOP = ("order", "quadrature", "scheme", "model", "date")
+_TOP = ("order", "quadrature", "scheme", "model", "date", "accuracy", "max_cells")
 _MEDIUM = ("permeability", "conductivity", "source", "porosity", "storage", "water_table", "specific_yield")
 _TABLES = {
     "mesh": (

@@ -19,7 +19,7 @@ from parmfmfe.case.mesh_settings import read_mesh_settings
 from parmfmfe.case.model import Case, ModelFile, Time, Unit
 from parmfmfe.case.section import Entry, Section
 from parmfmfe.errors import ParmfmfeError
-from parmfmfe.limits import MAX_ORDER
+from parmfmfe.limits import FINEST_ACCURACY, MAX_CELLS, MAX_ORDER
 from parmfmfe.text import require_file, resolve_path, suggest
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -131,6 +131,8 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
         table=document.table,
         interfaces=tuple(read_interface(*named, form, scope) for named in interfaces.items()),
         scheme=scheme,
+        accuracy=_read_accuracy(top["accuracy"], scheme) if "accuracy" in top else None,
+        max_cells=top["max_cells"].integer(1, MAX_CELLS) if "max_cells" in top else None,
         exchanges=tuple(
             groundwater.read_exchange(kind, *each, scope) for kind in EXCHANGE_TABLES for each in tables[kind].items()
         ),
@@ -145,6 +147,18 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     ):
         raise time.entry.error('a transient case needs a "storage" in [medium]. With storage = 0, each step is steady.')
     return replace(case, warnings=_mixed_length_warnings(document, mesh_unit))
+
+
+def _read_accuracy(entry: Entry, scheme: str) -> float:
+    text = entry.value.strip() if isinstance(entry.value, str) else ""
+    share = replace(entry, value=text.removesuffix("%") or entry.value).number(None) / (
+        100 if text.endswith("%") else 1
+    )
+    if not FINEST_ACCURACY <= share < 1:
+        raise entry.expected(f'a share from {FINEST_ACCURACY:g} to below 1, such as 0.01 or "1%"')
+    if scheme == "two-point":
+        raise entry.error("two-point flux does not tend to the true flow as a mesh is refined. Leave out the scheme.")
+    return share
 
 
 def _mixed_length_warnings(document: Document, mesh_unit: Unit | None) -> tuple[str, ...]:

@@ -395,6 +395,7 @@ class Case:
     """Everything that defines one run.
 
     model: the simulator's model that the case starts from. `importers.merge.import_model` fills its parts in.
+    accuracy: the share to which the reported numbers are to be right, by refining to at most `max_cells`.
     label: the case's file as the user named it, for messages.
     groundwater: the case speaks of conductivity and head, which are held as permeability and pressure.
     units: the first unit that the case uses for each of length, time, pressure, permeability, rate and
@@ -428,6 +429,8 @@ class Case:
     simulation: Simulation | None = None
     exchanges: tuple[Exchange | ExchangeList, ...] = ()
     convertible_storage: ConvertibleStorage = ConvertibleStorage()
+    accuracy: float | None = None
+    max_cells: int | None = None
     warnings: tuple[str, ...] = ()
 
     @property

@@ -99,6 +99,10 @@ def _parser(command: str) -> _Parser:
     if command in ("solve", "compare", "convergence", "upscale"):
         add("case", metavar="CASE", nargs="?", default=DEFAULT_CASE, help="a TOML file, a model, or an example")
         _add_case_options(parser, writes=True)
+    if command in ("solve", "check"):
+        add(
+            "--accuracy", metavar="SHARE", help="refine until the reported numbers are this accurate, as in 1%% or 0.01"
+        )
     if command == "solve":
         add("--resume", action="store_true", help="go on from the checkpoint in the output folder")
     elif command == "compare":

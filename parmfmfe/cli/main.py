@@ -43,6 +43,7 @@ def _load_case(arguments: argparse.Namespace) -> "Case":
     overrides += [f"order={arguments.order}"] if arguments.order is not None else []
     overrides += [f"mesh.refine={arguments.refine}"] if arguments.refine is not None else []
     overrides += [f"scheme={arguments.scheme}"] if arguments.scheme is not None else []
+    overrides += [f"accuracy={arguments.accuracy}"] if getattr(arguments, "accuracy", None) is not None else []
     name = arguments.case
     is_case = name.lower().endswith(".toml") or (name.lower() in example_names() and not os.path.isfile(name))
     is_case = is_case or (is_model_name(name) and not _is_wanted_as_mesh(arguments))

@@ -6,6 +6,7 @@ from typing import Any
 
 from parmfmfe.case.model import Case
 from parmfmfe.case.report_units import report_units
+from parmfmfe.text import percent
 
 # The most rows that a list of boundaries, wells, probes or particles shows.
 LONGEST_LIST = 20
@@ -61,8 +62,7 @@ def solve_report(case: Case, summary: dict[str, Any], folder: Path) -> str:
         f"Converged in {_plural(solver['iterations'], 'iteration')} ({solver['backend']}, {solver['preconditioner']}): "
         f"residual {solver['residual']:.1e}, mass balance {summary['mass_balance']:.1e}",
     ]
-    if "estimate" in summary:
-        lines.append(f"Estimated error of the velocity: {100 * summary['estimate']['energy_error']:.2g}%")
+    lines += accuracy_lines(summary)
     if case.time:
         lines.append(f"At the last step, t = {quantity(case, 'time', case.time.end)}:")
     lines += _flow_sections(case, summary)
@@ -79,6 +79,24 @@ def solve_report(case: Case, summary: dict[str, Any], folder: Path) -> str:
     phases = ", ".join(f"{name} {time:.2f}" for name, time in seconds.items() if name != "total")
     lines += ["", f"{seconds['total']:.2f} s ({phases}), {_bytes(summary['peak_memory']['sum'])}"]
     return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def accuracy_lines(summary: dict[str, Any]) -> list[str]:
+    """Return what is known of a result's error."""
+    lines, accuracy = [], summary.get("accuracy")
+    if accuracy and accuracy["estimated"] is not None:
+        verdict = "reached" if accuracy["reached"] else "NOT assured"
+        lines.append(
+            f"Estimated error of the reported numbers: {percent(accuracy['estimated'])} after "
+            f"{_plural(accuracy['rounds'], 'round')}; the target of {percent(accuracy['target'])} is {verdict}"
+        )
+    if "estimate" in summary:
+        error = summary["estimate"]["energy_error"]
+        advice = f", and of the total flow about {percent(error**2)}; --accuracy refines" * (
+            error > 0.1 and not accuracy
+        )
+        lines.append(f"Estimated error of the velocity: {percent(error)}{advice}")
+    return lines
 
 
 def _flow_sections(case: Case, summary: dict[str, Any]) -> list[str]:

@@ -26,6 +26,7 @@ class Cells:
     tag: (cells,), int32, and face_tags: (cells, 2d), int32. A tag stands for a set of names; 0 for none.
     root: (cells,), int64, the number of the unrefined cell that it is part of. extent: (cells, 2, d), its lower and
         upper corner in the reference cell of that one. Both are None if the mesh is unrefined.
+    start: (cells, 2^d, d), the corners of the cell that adaptive refinement began with, or None without any.
     """
 
     number: np.ndarray
@@ -36,6 +37,12 @@ class Cells:
     face_tags: np.ndarray
     root: np.ndarray | None = None
     extent: np.ndarray | None = None
+    start: np.ndarray | None = None
+
+    @property
+    def selecting(self) -> np.ndarray:
+        """The corners by which a case selects cells, so that adaptive refinement cannot change the model."""
+        return self.corners if self.start is None else self.start
 
     def __len__(self) -> int:
         return len(self.number)

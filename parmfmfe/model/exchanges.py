@@ -65,7 +65,7 @@ def bind_table(
     if given.where is not None:
         test = fields.bind(given.where)
         with mesh.comm.together():
-            cells = np.flatnonzero(fields.sample(test, cells, centre)[:, 0, 0])
+            cells = np.flatnonzero(fields.sample(test, cells, centre, selects=True)[:, 0, 0])
     if given.lines:
         if columns and mesh.dimension == 2:
             raise ParmfmfeError(

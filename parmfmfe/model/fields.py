@@ -162,14 +162,21 @@ class Fields:
         return any(name in self._functions for expression in piece.expressions for name in expression.variables)
 
     def sample(
-        self, piece: Piece, cells: np.ndarray | slice, reference: np.ndarray, time: float = 0.0, inside: bool = True
+        self,
+        piece: Piece,
+        cells: np.ndarray | slice,
+        reference: np.ndarray,
+        time: float = 0.0,
+        inside: bool = True,
+        selects: bool = False,
     ) -> np.ndarray:
         """Evaluate at reference points, (points, d) or (cells, points, d), of local cells.
 
         Returns (cells, points, components), with 1 for `points` if nothing varies within a cell.
         inside: read a field that may jump from within the cell. Boundary data belongs on the face itself.
+        selects: the field is a `where`, so the points are in the cells' `selecting` corners.
         """
-        corners = self.mesh.cells.corners[cells]
+        corners = (self.mesh.cells.selecting if selects else self.mesh.cells.corners)[cells]
         needed = frozenset().union(*(expression.variables for expression in piece.expressions))
         values: dict[str, np.ndarray | float] = {"t": time}
         values.update({name: self._arrays[name][cells, None] for name in needed & self._arrays.keys()})

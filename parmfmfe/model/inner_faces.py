@@ -87,7 +87,7 @@ class _Finder:
         marks[self.joints.cells[chosen], self.joints.faces[chosen]] = True
         return self.mesh.halo.extend(marks[: self.mesh.owned])
 
-    def sample(self, piece: Piece, rows: np.ndarray, inside: bool) -> np.ndarray:
+    def sample(self, piece: Piece, rows: np.ndarray, selects: bool) -> np.ndarray:
         """Return a field at the centre of some joints, as either side sees it: (rows, 2)."""
         joints, dimension = self.joints.take(rows), self.mesh.dimension
         centres, is_overlap = np.full((len(rows), 2, dimension - 1), 0.5), rows >= self.first_overlap
@@ -97,7 +97,9 @@ class _Finder:
         with self.mesh.comm.together():
             for chunk in chunks(len(cells), 1):
                 points = in_cells(faces[chunk], centres[chunk])[:, None]
-                values[chunk] = self.fields.sample(piece, cells[chunk], points, inside=inside)[:, 0, 0]
+                values[chunk] = self.fields.sample(piece, cells[chunk], points, inside=not selects, selects=selects)[
+                    :, 0, 0
+                ]
         return values.reshape(-1, 2)
 
     def select(self, table: Boundary | Interface, group: str | None) -> np.ndarray:
@@ -107,11 +109,14 @@ class _Finder:
         if group is not None:
             chosen = np.isin(mesh.cells.face_tags[joints.cells, joints.faces], mesh.catalogue.boundaries[group]).any(1)
         if table.line is not None:
-            centres = mesh.cells.corners.mean(axis=1)
+            centres = mesh.cells.selecting.mean(axis=1)
             chosen[self.first_overlap :] &= self.topology.overlaps.contact != Contact.PERIODIC
             chosen[chosen] = separates(table.line, *centres[joints.cells[chosen].T])
         if table.where is not None:
-            chosen[chosen] = self.sample(self.fields.bind(table.where), np.flatnonzero(chosen), False).any(axis=1)
+            if mesh.cells.start is not None:  # Adaptive refinement makes no new faces to choose from.
+                middles = mesh.cells.start.mean(axis=1)[joints.cells]
+                chosen &= (middles[:, 0] != middles[:, 1]).any(axis=1)
+            chosen[chosen] = self.sample(self.fields.bind(table.where), np.flatnonzero(chosen), True).any(axis=1)
         if mesh.comm.any((chosen & self.is_explicit).any()):
             raise ParmfmfeError(
                 f"{table.place}: it lies on a fault, where two-point flux takes the model's own transmissibilities. "
@@ -150,7 +155,7 @@ class _Finder:
         if interface.conductance is None:
             joints.multiplier[rows] *= interface.multiplier
             return
-        conductances = self.sample(self.fields.bind(interface.conductance), rows, True)
+        conductances = self.sample(self.fields.bind(interface.conductance), rows, False)
         with mesh.comm.together(), np.errstate(divide="ignore"):
             if (conductances < 0).any():
                 cell = mesh.describe_cell(joints.cells[rows].flat[conductances.argmin()])

@@ -60,7 +60,11 @@ def _test_centres(fields: Fields, boundary: Boundary, cells: np.ndarray, faces: 
     centres = np.full((len(cells), 1, fields.mesh.dimension), 0.5)
     centres[np.arange(len(cells)), 0, faces // 2] = faces % 2
     with fields.mesh.comm.together():
-        return fields.sample(test, cells, centres, inside=False)[:, 0, 0] != 0 if len(cells) else np.zeros(0, bool)
+        return (
+            fields.sample(test, cells, centres, inside=False, selects=True)[:, 0, 0] != 0
+            if len(cells)
+            else np.zeros(0, bool)
+        )
 
 
 def find_outer_faces(

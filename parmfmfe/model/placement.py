@@ -16,7 +16,7 @@ _SLACK = 1e-3
 
 def sample_raster(mesh: Mesh, raster: Raster, warnings: list[str]) -> np.ndarray:
     """Return the raster's value under the centre of each local cell, or NaN where it has none. Collective."""
-    centres = mesh.cells.corners.mean(axis=1)
+    centres = mesh.cells.selecting.mean(axis=1)
     shape = mesh.catalogue.grid_shape
     if shape and (*shape, 1)[:3] == (*raster.counts, 1):
         if not mesh.comm.any(raster.covers(centres).any()):

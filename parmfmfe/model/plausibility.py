@@ -48,8 +48,8 @@ def refuse_markers(rock: Rock, **others: Piecewise | None) -> None:
                 _refuse_marker(fields, field, values, np.abs(values) >= MARKER, name.replace("_", " "))
 
 
-def _varies_in_cells(fields: Fields, piece: Piece) -> bool:
-    return fields.uses_functions(piece) or bool(piece.expressions[0].variables & set(AXES))
+def varies_in_cells(fields: Fields, piece: Piece) -> bool:
+    return fields.uses_functions(piece) or any(each.variables & set(AXES) for each in piece.expressions)
 
 
 def _gross(rock: Rock, piece: Piece, cells: np.ndarray, rule: Rule, time: float) -> float:
@@ -68,7 +68,7 @@ def missed_sources(rock: Rock, rule: Rule, end: float) -> list[str]:
     advice = "It varies within the cells: refine the mesh there, or make a small source a well."
     for number, piece in enumerate(rock.source.pieces):
         cells = np.flatnonzero(rock.source.choice[: mesh.owned] == number)
-        if not _varies_in_cells(rock.fields, piece) or not (count := mesh.comm.sum(len(cells))):
+        if not varies_in_cells(rock.fields, piece) or not (count := mesh.comm.sum(len(cells))):
             continue
         is_steady = "t" not in piece.expressions[0].variables
         points = min(int((FINER_POINTS / count) ** (1 / mesh.dimension)), 16)
@@ -95,7 +95,7 @@ def missed_fluxes(boundaries: Boundaries) -> list[str]:
     comm, warnings = boundaries.fields.mesh.comm, []
     for condition in boundaries.conditions:
         piece = condition.flux
-        if piece and _varies_in_cells(boundaries.fields, piece) and "t" not in piece.expressions[0].variables:
+        if piece and varies_in_cells(boundaries.fields, piece) and "t" not in piece.expressions[0].variables:
             with comm.together():
                 is_seen = replace(boundaries, conditions=[condition]).prescribed_velocity(0.0).values.any()
             if not comm.any(is_seen):

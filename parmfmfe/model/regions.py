@@ -34,7 +34,7 @@ def _select(fields: Fields, region: Region) -> np.ndarray:
         test, centre = fields.bind(region.where), np.full((1, mesh.dimension), 0.5)
         with mesh.comm.together():
             for chunk in chunks(len(selected), 1):
-                selected[chunk] &= fields.sample(test, chunk, centre)[:, 0, 0] != 0
+                selected[chunk] &= fields.sample(test, chunk, centre, selects=True)[:, 0, 0] != 0
     return selected
 
 

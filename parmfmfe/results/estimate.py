@@ -18,6 +18,7 @@ from parmfmfe.element.element import Element
 from parmfmfe.element.polynomials import kronecker, legendre_line
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.mesh.measures import cell_volumes
+from parmfmfe.results.overlap_errors import OverlapErrors
 from parmfmfe.results.pointwise import full_chunks, whitened_velocity
 from parmfmfe.results.solution import Solution
 
@@ -52,7 +53,7 @@ class Energies:
 
     def roughness(self) -> np.ndarray:
         """Return a number from 0, where the modes decay fast and a higher order would pay, to 1: (owned,)."""
-        return self.unresolved / np.maximum(np.maximum(SLOW_DECAY * self.highest, self.unresolved), 1e-300)
+        return (self.unresolved / np.maximum(SLOW_DECAY * self.highest, self.unresolved).clip(min=1e-300)) ** 2
 
 
 @cache
@@ -140,6 +141,8 @@ def estimate_error(solution: Solution) -> Estimate:
     energies = find_energies(problem, conductances, solution.flow.velocity)
     corners = corner_energies(energies, conductances, face_contrasts(problem, conductances))
     errors = error_factors(energies, problem.element.order) * (energies.unresolved + corners)
+    if problem.traces:
+        errors += OverlapErrors(problem, conductances).of(solution.flow.coupled["traces"]).sum(axis=1)
     error, energy = problem.comm.sum(np.array([errors.sum(), energies.whole.sum()]))
     # The error is orthogonal to the velocity, so the true flow's energy is the sum of the two.
     whole = error + energy or 1.0

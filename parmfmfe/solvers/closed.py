@@ -84,6 +84,13 @@ class ClosedParts:
                 f"The sources of a closed domain miss their balance by a share of {shares.max():.0e}. "
                 "The difference is spread evenly over its volume."
             )
+        return self.spread(forcing)
+
+    def spread(self, forcing: Forcing) -> Forcing:
+        """Make up any imbalance of each closed part evenly over its volume, as its storage would in the long run."""
+        if not self.exist:
+            return forcing
+        net = self._net_and_gross(forcing)[0] * self.is_closed
         return replace(forcing, source=forcing.source - (net / self._part_volumes)[self._part, None] * self._volumes)
 
     def _integration_errors(self, forcing: Forcing, gross: np.ndarray) -> np.ndarray:

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.model.plausibility import missed_fluxes, missed_sources, refuse_markers
 from parmfmfe.output.fault_faces import fault_faces
@@ -51,9 +53,10 @@ class Run:
     """A case that is ready to solve. All is collective.
 
     Making it does all that comes before the first iteration, so it refuses whatever input the solve would.
+    solver: one that has this problem assembled already.
     """
 
-    def __init__(self, problem: Problem, progress: Progress) -> None:
+    def __init__(self, problem: Problem, progress: Progress, solver: FlowSolver | None = None) -> None:
         case, probes = problem.case, Probes(problem)
         _judge_input(problem, progress)
         self.drawdown = DrawdownStudy(problem) if case.output.drawdown and case.output.fields else None
@@ -62,7 +65,7 @@ class Run:
             from parmfmfe.studies.transport import TransportStudy
 
             self.transport = TransportStudy(problem, progress)
-        self.solver = _make_solver(problem, progress)
+        self.solver = solver or _make_solver(problem, progress)
         self.flow: SteadyStudy | TransientStudy
         if case.time:
             from parmfmfe.studies import transient
@@ -71,11 +74,11 @@ class Run:
         else:
             self.flow = SteadyStudy(self.solver, probes, progress)
 
-    def solve(self, folder: Path | None = None, resume: bool = False) -> Outcome:
-        """A transient run keeps its checkpoints in `folder`, if there is one; nothing else is written."""
+    def solve(self, folder: Path | None = None, resume: bool = False, guess: np.ndarray | None = None) -> Outcome:
+        """A transient run keeps its checkpoints in `folder`, if any. A steady one may start from a `guess`."""
         with self.solver:
             flow = self.flow
-            outcome = flow.solve() if isinstance(flow, SteadyStudy) else flow.solve(folder, resume)
+            outcome = flow.solve(guess) if isinstance(flow, SteadyStudy) else flow.solve(folder, resume)
         rock = outcome.solution.problem.rock
         if any(map(rock.fields.uses_functions, rock.permeability.pieces)):  # A function may answer otherwise later.
             with rock.mesh.comm.together():
@@ -88,12 +91,20 @@ class Run:
         if outcome.solution.problem.wells:
             outcome.summary["connections"] = connection_readings(outcome.solution.problem, outcome.solution.flow)
         if self.drawdown:
-            self.drawdown.add_to(outcome, run_case)
+            self.drawdown.add_to(outcome, lambda *given: Run(*given).solve())
         if self.transport:
             self.transport.add_to(outcome)
         return outcome
 
 
 def run_case(problem: Problem, progress: Progress, folder: Path | None = None, resume: bool = False) -> Outcome:
-    """Prepare and solve a problem, as `Run` does. Collective."""
-    return Run(problem, progress).solve(folder, resume)
+    """Prepare and solve a problem, as `Run` does, on a mesh refined to any accuracy that its case asks. Collective."""
+    if problem.case.accuracy is None:
+        return Run(problem, progress).solve(folder, resume)
+    from parmfmfe.studies.adaptive.flow import refine_flow
+
+    # Bad input is refused before the first round. Warnings wait for the last mesh, on which they may not hold.
+    refined, solver, accuracy = refine_flow(Run(problem, Progress()).solver, _make_solver, progress)
+    outcome = Run(refined.problem, progress, solver).solve(folder, resume, refined.pressure)
+    outcome.summary["accuracy"] = accuracy
+    return outcome

@@ -1,6 +1,9 @@
 """A steady solve, with all that its case asks for."""
 
-from parmfmfe.discretisation.forcing import forcing_at
+import numpy as np
+
+from parmfmfe.discretisation.flow import Flow
+from parmfmfe.discretisation.forcing import Forcing, forcing_at
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.summary import flow_entries, model_entries
@@ -11,15 +14,21 @@ from parmfmfe.results.estimate import estimate_error
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.solvers.nonlinear import make_solver
+from parmfmfe.solvers.nonlinear import NonlinearSolver, make_solver
 from parmfmfe.studies.well_limits import solve_within_limits
 
 
 def solve_flow(problem: Problem, progress: Progress) -> Solution:
     """Solve for the steady flow alone. Collective."""
     with make_solver(problem, problem.case.solver, progress) as solver:
-        flow = solve_within_limits(solver, solver.solve(forcing_at(problem)), progress)
+        flow = solve_from(solver, forcing_at(problem), None, progress)
         return Solution(solver.problem, solver.system.conductances, flow)
+
+
+def solve_from(solver: FlowSolver, forcing: Forcing, guess: np.ndarray | None, progress: Progress) -> Flow:
+    """Return the steady flow, with the wells within their limits. guess: of its pressure. Collective."""
+    flow = solver.solve(forcing, guess=guess) if isinstance(solver, NonlinearSolver) else solver.solve(forcing, guess)
+    return solve_within_limits(solver, flow, progress)
 
 
 class SteadyStudy:
@@ -29,10 +38,10 @@ class SteadyStudy:
         self.solver, self.probes, self.progress = solver, probes, progress
         self.forcing = solver.closed.balance(forcing_at(solver.problem), progress)
 
-    def solve(self) -> Outcome:
+    def solve(self, guess: np.ndarray | None = None) -> Outcome:
         """Return the flow with its readings, its errors if they are known, and their estimate."""
         solver = self.solver
-        flow = solve_within_limits(solver, solver.solve(self.forcing), self.progress)
+        flow = solve_from(solver, self.forcing, guess, self.progress)
         problem = solver.problem
         solution = BoundedSolution(problem, solver.system.conductances, flow, bounds_after(problem, flow))
         solver.free_preconditioner()

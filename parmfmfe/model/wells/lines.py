@@ -35,6 +35,14 @@ class Lines:
         middle, direction, half = self.pieces.middle[piece], self.pieces.direction[piece], self.pieces.length[piece] / 2
         return middle + direction * np.clip(((points - middle) * direction).sum(axis=1), -half, half)[:, None]
 
+    def felt_at_ends(self) -> np.ndarray:
+        """Return the length over which each piece's cells blur the flow, faded to its well's two ends: (pieces, 2)."""
+        well, length = self.pieces.well, self.pieces.length
+        passed = np.r_[0, np.cumsum(length)]
+        first, last = (passed[np.searchsorted(well, well, side)] for side in ("left", "right"))
+        reach = (np.exp(np.euler_gamma) / 2 * self.equivalent * self.stretch)[:, None]
+        return reach * np.exp(-np.stack([passed[:-1] - first, last - passed[1:]], axis=1) / reach)
+
 
 def _conductivities(rock: Rock, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return the mobility along a direction at each point, or 0 outside the rock. Collective."""
@@ -59,7 +67,7 @@ def end_errors(rock: Rock, lines: Lines, screened: np.ndarray) -> np.ndarray:
     ends = np.stack([np.searchsorted(pieces.well, screened), np.searchsorted(pieces.well, screened, "right") - 1], 1)
     outward = pieces.direction[ends] * np.array([-1, 1])[:, None]
     tips = pieces.middle[ends] + outward * pieces.length[ends, None] / 2
-    reach = np.exp(np.euler_gamma) / 2 * (lines.equivalent * lines.stretch)[ends]
+    reach = np.maximum.reduceat(lines.felt_at_ends(), ends[:, 0])
     bounds = np.r_[0, np.geomspace(0.01, 4, 12)]
     beyond = reach[..., None] * (bounds[1:] + bounds[:-1]) / 2
 

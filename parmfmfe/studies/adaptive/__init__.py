@@ -1,0 +1,1 @@
+"""Refining a mesh where it is needed, until the reported numbers are as accurate as was asked."""

@@ -1,0 +1,151 @@
+"""The rounds of adaptive refinement: solve, estimate, mark and refine."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from parmfmfe.case.model import Case
+from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.progress import Progress
+from parmfmfe.studies.adaptive.hierarchy import Hierarchy
+from parmfmfe.studies.adaptive.indicators import Indicators
+from parmfmfe.studies.adaptive.marking import can_halve, mark, wanted_axes
+from parmfmfe.studies.size import require_room
+from parmfmfe.text import percent
+
+MAX_ROUNDS = 80
+HIGHEST_ORDER = 4
+# Each round refines the cells that hold up to this share of the error, and supposes that it loses the next share of it.
+MARKED_SHARE, GAIN = 0.85, 0.3
+# The order is raised instead if over this share of the cells is marked, and under the next of the error is rough.
+WIDESPREAD, ROUGH_SHARE = 0.25, 0.5
+# The error is taken to fall by a factor between these in a round, when it is judged by how much the results change.
+FASTEST, SLOWEST = 0.05, 0.7
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment(Generic[Result]):
+    """What one round has found.
+
+    values, scales: (n,), the reported numbers, and what the error of each is measured against.
+    estimated: the worst of those errors. is_sure: whether it needs no second round to confirm it.
+    indicators: where it comes from. urgencies: (owned,), by which cells are ranked.
+    is_free: (owned, d), the axes that the model lets be halved.
+    """
+
+    result: Result
+    values: np.ndarray
+    scales: np.ndarray
+    estimated: float
+    is_sure: bool
+    indicators: Indicators
+    urgencies: np.ndarray
+    is_free: np.ndarray
+
+
+class Study(Protocol[Result]):
+    def assess(self, hierarchy: Hierarchy, case: Case, before: Hierarchy | None) -> Assessment[Result]:
+        """Solve on the hierarchy's mesh, at the case's order. `before` is that of the round before. Collective."""
+
+
+def _with_history(now: Assessment[Any], before: Assessment[Any] | None) -> float:
+    """Return the estimate, raised if the results still change by more than it allows for."""
+    if before is None:
+        return now.estimated
+    change = float((np.abs(now.values - before.values) / now.scales).max(initial=0.0))
+    ratio = min(max(now.estimated / (before.estimated or 1.0), FASTEST if now.is_sure else 0.5), SLOWEST)
+    return max(now.estimated, change * ratio / (1 - ratio))
+
+
+class _Stop(Exception):
+    """Why refinement ends short of its target."""
+
+
+def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estimated: float) -> tuple[Hierarchy, Case]:
+    """Return the mesh and the case of the next round, or raise `_Stop`. Collective."""
+    mesh, comm, target, indicators = hierarchy.mesh, hierarchy.mesh.comm, case.accuracy, found.indicators
+    assert target is not None
+    is_allowed = found.is_free & can_halve(mesh) & hierarchy.has_levels_left()
+    axes = wanted_axes(indicators.by_axis, is_allowed)
+    sums = [indicators.errors.sum(), indicators.rough.sum(), indicators.errors[~axes.any(axis=1)].sum()]
+    total, rough, stuck = comm.sum(np.array(sums))
+    room = (case.max_cells or np.inf) - mesh.global_count
+    is_stuck = stuck * found.estimated > max(target, found.estimated / 2) * total
+    may_raise = "order" not in case.table and case.order < HIGHEST_ORDER
+    if case.order == 1 or (estimated > 4 * found.estimated and not may_raise):
+        # Order 1 is not consistent at hanging nodes. And an error that the indicators miss may lie anywhere.
+        axes = is_allowed & (comm.sum(int((2 ** is_allowed.sum(axis=1) - 1).sum())) <= room)
+    else:
+        share = min(max((1 - target / (estimated or 1.0)) / GAIN, GAIN), MARKED_SHARE)
+        axes = mark(comm, found.urgencies, indicators.errors, axes, share, room)
+    marked, added = comm.sum(np.array([axes.any(axis=1).sum(), (2 ** axes.sum(axis=1) - 1).sum()])).tolist()
+    is_smooth = marked > WIDESPREAD * mesh.global_count and rough < ROUGH_SHARE * total
+    is_raised = may_raise and (is_smooth or estimated > 4 * found.estimated or estimated <= target or not marked)
+    is_raised |= may_raise and is_stuck and comm.any((~found.is_free).any())
+    if not is_raised and is_stuck:
+        raise _Stop("the cells that hold the error are as small as a bore or round-off allows")
+    if not is_raised and not marked:
+        raise _Stop(
+            f"more would take over max_cells = {case.max_cells:,}" if case.max_cells else "no cell can be refined"
+        )
+    case = replace(case, order=case.order + is_raised)
+    try:  # Overlaps, and the round before, which is kept until this one is solved, take as much again.
+        require_room(comm, case, 2 * (mesh.global_count + added * (not is_raised)), mesh.dimension)
+    except ParmfmfeError:
+        raise _Stop("another round would not fit in the memory") from None
+    return hierarchy.unchanged() if is_raised else hierarchy.refined(axes), case
+
+
+def refine_until_accurate(
+    mesh: Mesh, case: Case, study: Study[Result], progress: Progress
+) -> tuple[Result, dict[str, Any]]:
+    """Return the last round's result, and the summary's `accuracy`. Collective."""
+    target, hierarchy, rounds, reason = case.accuracy, Hierarchy.of(mesh), [], ""
+    assert target is not None
+    found, before = study.assess(hierarchy, case, None), None
+    while True:
+        mesh, estimated = hierarchy.mesh, _with_history(found, before)
+        unknowns = mesh.global_count * case.order**mesh.dimension
+        rounds.append(
+            {
+                "order": case.order,
+                "cells": mesh.global_count,
+                "pressure_unknowns": unknowns,
+                "estimated": min(estimated, 1.0),
+            }
+        )
+        progress.show(
+            f"round {len(rounds)}: {mesh.global_count:,} cells at order {case.order}, estimated error {percent(estimated)}"
+        )
+        if estimated <= target and (found.is_sure or before is not None):
+            break
+        try:
+            if len(rounds) == MAX_ROUNDS:
+                raise _Stop(f"it has taken {MAX_ROUNDS} rounds")
+            progress.phase("mesh")
+            progress.status(f"round {len(rounds) + 1}: refining")
+            finer, next_case = _next_round(hierarchy, case, found, estimated)
+            before, found = found, study.assess(finer, next_case, hierarchy)
+            before, hierarchy, case = replace(before, result=None), finer, next_case
+        except _Stop as stop:
+            reason = str(stop)
+            break
+        except ParmfmfeError as error:
+            reason = f"the next round failed: {str(error).rstrip('.')}"
+            break
+    if estimated > target:
+        progress.warn(
+            f"The estimated error is still {percent(estimated)}, against a target of {percent(target)}. Refinement has "
+            f"stopped, as {reason}."
+        )
+    entries = {
+        "target": target,
+        "estimated": min(estimated, 1.0),
+        "reached": bool(estimated <= target),
+        "rounds": len(rounds),
+    }
+    return found.result, entries | {"history": rounds}

@@ -1,0 +1,72 @@
+"""The errors of the well model, which no cell's velocity shows, and how far a well lets its cells be refined."""
+
+import numpy as np
+
+from parmfmfe.discretisation.flow import Flow
+from parmfmfe.element.geometry import jacobians
+from parmfmfe.model.wells.lines import end_errors
+from parmfmfe.results.near_wells import well_lines
+from parmfmfe.results.solution import Solution
+from parmfmfe.studies.adaptive.indicators import Indicators, shared_among
+
+# A well's cells are halved across it only while ln(equivalent radius / bore) + skin is above this.
+ROOM = 1.2
+
+
+class WellErrors:
+    """All is collective. The problem must have wells whose lines are known."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+        problem = solution.problem
+        lines, wells = well_lines(problem), problem.wells
+        assert lines is not None and wells is not None
+        self.lines, self.links, d = lines, wells.connections, problem.mesh.dimension
+        self.shares, piece = self.links.weights.sum(axis=1), self.links.connection
+        corners = problem.mesh.cells.corners[self.links.cell]
+        self.offsets = self._in_plane(corners.mean(axis=1) - lines.pieces.middle[piece])
+        # The squared length of each cell's edges, seen along the well.
+        self.across = ((lines.to_plane[piece] @ jacobians(corners, np.full((1, d), 0.5))[:, 0]) ** 2).sum(axis=1)
+        self.at_ends = self._end_resistances() if d == 3 else np.zeros(len(lines.angle))
+
+    def _in_plane(self, vectors: np.ndarray) -> np.ndarray:
+        """Average a vector for each entry over each connection, as seen along the well: (connections, 2)."""
+        piece, means = self.links.connection, np.zeros((len(self.lines.angle), 2))
+        np.add.at(means, piece, self.shares[:, None] * np.einsum("nij,nj->ni", self.lines.to_plane[piece], vectors))
+        return self.solution.problem.comm.sum(means)
+
+    def _end_resistances(self) -> np.ndarray:
+        """Return the pressure per rate by which each well is off for its ends, shared among its widest pieces."""
+        lines, well = self.lines, self.lines.pieces.well
+        screened, row = np.unique(well, return_inverse=True)
+        conductance = np.bincount(row, lines.angle * lines.mobility * lines.pieces.length / (lines.resistance + 1))
+        weights = lines.felt_at_ends().max(axis=1) ** 2 * lines.pieces.length
+        errors = end_errors(self.solution.problem.rock, lines, screened)
+        return (errors / (1 + errors) / conductance / np.bincount(row, weights))[row] * weights
+
+    def _displacements(self, flow: Flow) -> np.ndarray:
+        """Return how much a pressure differs between each connection and the middle of its cells, where it acts."""
+        problem, cells = self.solution.problem, self.links.cell
+        mapped = problem.rock.cell_map(cells, np.full((1, problem.mesh.dimension), 0.5))
+        means = np.einsum("cij,cj->ci", mapped.jacobian[:, 0], flow.velocity[cells] @ problem.element.lobatto.weights)
+        return (self._in_plane(means / mapped.volume) * self.offsets).sum(axis=1) / self.lines.mobility
+
+    def product(self, dual: Flow) -> Indicators:
+        """Return what the wells add to the error of the number that has this dual flow."""
+        flow, mesh, well = self.solution.flow, self.solution.problem.mesh, self.lines.pieces.well
+        rates, dual_rates = flow.coupled["wells"], dual.coupled["wells"]
+        by_piece = np.abs(rates * self._displacements(dual)) + np.abs(dual_rates * self._displacements(flow))
+        by_piece += self.at_ends * (np.bincount(well, np.abs(rates)) * np.bincount(well, np.abs(dual_rates)))[well]
+        by_axis = np.zeros((mesh.owned, mesh.dimension))
+        np.add.at(by_axis, self.links.cell, shared_among(by_piece[self.links.connection] * self.shares, self.across))
+        errors = by_axis.sum(axis=1)
+        return Indicators(errors, errors, np.zeros(mesh.owned), by_axis)
+
+    def free_axes(self) -> np.ndarray:
+        """Mark the axes of the owned cells, (owned, d), whose halving leaves room for every bore."""
+        lines, mesh = self.lines, self.solution.problem.mesh
+        is_tight = np.minimum(lines.resistance, np.log(lines.equivalent / lines.bore)) < ROOM
+        is_across = self.across > 0.01 * self.across.max(axis=1, keepdims=True)
+        is_free = np.ones((mesh.owned, mesh.dimension), bool)
+        np.logical_and.at(is_free, self.links.cell, ~(is_across & is_tight[self.links.connection, None]))
+        return is_free
