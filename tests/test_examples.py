@@ -9,6 +9,7 @@ from tests.support.pictures import drawn, solve_into
 
 PICTURES = {
     "dam": {"conductivity", "head", "error"},
+    "faulted": {"pressure", "time_of_flight", "swept", "drained", "diagnostics", "connections"},
     "five_spot": {"permeability", "pressure", "time_of_flight"},
     "site": {"head", "drawdown", "capture_zones"},
     "pumping_test": {"head", "drawdown", "history"},
@@ -32,8 +33,8 @@ def test_copy_brings_the_files_that_it_names(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_example(name)
     assert (tmp_path / f"{name}.toml").read_text().startswith("# ")
-    mesh = load_case(f"{name}.toml").table["mesh"]
-    assert "file" not in mesh or mesh["file"].startswith(str(tmp_path))
+    table = load_case(f"{name}.toml").table
+    assert table.get("model", table.get("mesh", {}).get("file", str(tmp_path))).startswith(str(tmp_path))
 
 
 def test_spe10_case_takes_the_three_blocks_of_its_file(tmp_path):

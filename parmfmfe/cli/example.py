@@ -14,7 +14,7 @@ def run_example(name: str | None) -> int:
         print("\nSolve one with `parmfmfe NAME`, or copy it here with `parmfmfe example NAME`.")
         return 0
     case = example_path(name.removesuffix(".toml"))
-    named = (case.parent / file for file in dict.fromkeys(re.findall(r'"([\w-]+\.[a-z]+)"', case.read_text())))
+    named = (case.parent / file for file in dict.fromkeys(re.findall(r'"([\w-]+\.[A-Za-z]+)"', case.read_text())))
     files = [case, *(path for path in named if path.is_file())]
     try:
         for path in files:

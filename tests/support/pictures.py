@@ -3,6 +3,7 @@
 import matplotlib.image
 
 from parmfmfe.case.load import load_case
+from parmfmfe.importers.merge import import_model
 from parmfmfe.output.outcome import write_outcome
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.plots.folder import draw_folder
@@ -13,8 +14,9 @@ from parmfmfe.studies.run import run_case
 
 def solve_into(folder, source, comm=None):
     """Solve and write as the command does, and return the summary."""
-    case, progress = load_case(source), Progress()
-    problem = build_problem(build_grid(comm or Communicator(), case, progress), case, progress)
+    comm, progress = comm or Communicator(), Progress()
+    case = import_model(comm, load_case(source), progress)
+    problem = build_problem(build_grid(comm, case, progress), case, progress)
     outcome = run_case(problem, progress, folder)
     write_outcome(folder, outcome, progress)
     return outcome.summary
