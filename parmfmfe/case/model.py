@@ -271,6 +271,8 @@ class Completion:
     factor: the connection factor in m^3, without the viscosity, as it holds under two-point flux.
     conductance: the cell's own 2 pi K h across the well, in m^3.
     widths: the cell's sides across the well, stretched so that the rock is isotropic.
+    permeability: the model's own across the well, as `element.layers.mean_across` gives it. In other rock the
+        conductance changes with it, and so does the factor if that `is_from_rock`.
     """
 
     origin: int
@@ -278,6 +280,8 @@ class Completion:
     factor: float
     conductance: float
     widths: tuple[float, float]
+    permeability: float
+    is_from_rock: bool
 
 
 @dataclass(frozen=True)

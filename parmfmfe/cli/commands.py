@@ -10,9 +10,9 @@ from pathlib import Path
 from parmfmfe.case.model import Case
 from parmfmfe.cli import report
 from parmfmfe.cli.job import Job
+from parmfmfe.cli.models import with_its_model
 from parmfmfe.cli.terminal import Terminal
 from parmfmfe.errors import NotConvergedError, ParmfmfeError
-from parmfmfe.importers.merge import import_model
 from parmfmfe.output.folder import publishing
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.startup import run_on_world
@@ -126,7 +126,7 @@ def run_command(arguments: Namespace, case: Case | None, terminal: Terminal) -> 
                 _compile(comm, terminal)
             else:
                 require_same_input(comm, case)
-                imported = import_model(comm, case, terminal)
+                imported = with_its_model(comm, arguments, case, terminal)
                 _CASE_COMMANDS[arguments.command](Job(comm, arguments, imported, terminal, held))
 
     return run_on_world(work, arguments.petsc)

@@ -29,6 +29,14 @@ def layer_tensors(corners: np.ndarray, principal: np.ndarray, reference: np.ndar
     return tensors
 
 
+def mean_across(corners: np.ndarray, tensors: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the geometric mean, (cells,), of tensors, (cells, 3, 3), along the two layer axes other than `axes`."""
+    centre, product = np.full((1, 3), 0.5), np.ones(len(corners))
+    for step in (1, 2):
+        product *= (layer_tensors(corners, np.eye(3)[(axes + step) % 3], centre)[:, 0] * tensors).sum(axis=(1, 2))
+    return np.sqrt(product)
+
+
 def _have_parallel_edges(corners: np.ndarray) -> bool:
     """Tell whether, in every cell, the four edges along i are one vector, and so are the four along j."""
     for near in ([0, 2, 4, 6], [0, 1, 4, 5]):

@@ -1,4 +1,4 @@
-"""Keeping wells within their limits, by an active set: each is on its rate, on its pressure, or stopped."""
+"""Keeping wells within their limits, by an active set: each is on its rate, on its pressure, or shut."""
 
 from dataclasses import replace
 from enum import Enum
@@ -18,12 +18,14 @@ from parmfmfe.solvers.flow import FlowSolver
 MAX_ROUNDS = 100
 # A well may pass a limit by this share of the limit, or of the whole flow.
 SLACK = 1e-7
+# A shut well keeps this share of its factors: too little for crossflow, but enough to tell when it could open.
+SHUT_SHARE = 1e-9
 
 
 class Control(Enum):
     RATE = "on their rates"
     PRESSURE = "on their pressure limits"
-    STOPPED = "stopped, since at their pressure limits they would flow the wrong way"
+    SHUT = "shut, since at their pressure limits they would flow the wrong way"
 
 
 def solve_within_limits(solver: FlowSolver, flow: Flow, progress: Progress) -> Flow:
@@ -69,8 +71,10 @@ def _controlled(well: Well, control: Control) -> Well:
         return well
     if control is Control.PRESSURE:
         return replace(well, rate=None, pressure=Formula(number(well.limits.pressure), well.place))
-    rate = well.limits.sign * well.limits.rate if control is Control.RATE else 0.0
-    return replace(well, rate=Formula(number(rate), well.place), pressure=None)
+    if control is Control.RATE:
+        return replace(well, rate=Formula(number(well.limits.sign * well.limits.rate), well.place), pressure=None)
+    completions = tuple(replace(each, factor=SHUT_SHARE * each.factor) for each in well.completions)
+    return replace(well, rate=Formula(number(0), well.place), pressure=None, completions=completions)
 
 
 def _next_controls(problem: Problem, flow: Flow, tried: list[tuple[Control, ...]]) -> tuple[Control, ...]:
@@ -105,7 +109,7 @@ def _obey(well: Well, control: Control, rate: float, pressure: float, total: flo
         return control
     if control is Control.PRESSURE:
         if limits.sign * rate < -SLACK * total:
-            return Control.STOPPED
+            return Control.SHUT
         return Control.RATE if limits.sign * rate > limits.rate * (1 + SLACK) else control
     beyond = limits.sign * (pressure - limits.pressure) * (1 if control is Control.RATE else -1)
     return Control.PRESSURE if beyond > SLACK * abs(limits.pressure) else control

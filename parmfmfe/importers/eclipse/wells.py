@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from parmfmfe.case.model import Completion, Formula, Limits, Point, Well
+from parmfmfe.element.layers import mean_across
 from parmfmfe.formats.eclipse.deck import Deck
 from parmfmfe.formats.eclipse.keywords import PERMEABILITIES
 from parmfmfe.formats.eclipse.records import Record
@@ -90,7 +91,8 @@ def _completion(well: ScheduledWell, cell: int, deck: Deck, built: DeckMesh) -> 
     """Return a connection with its factor as COMPDAT gives it, or else by Peaceman's formula."""
     connection: Connection = well.connections[cell]
     record, length = connection.record, size_of(deck.units.length)
-    if "PERMX" not in deck.arrays:
+    mesh = built.mesh
+    if mesh.permeability is None:
         raise record.error("the deck has no PERMX, which its wells need. Give it in the GRID section")
     axis = "XYZ".index(record.word(12, "Z", ("X", "Y", "Z", "FX", "FY"))[-1])
     across = [(axis + 1) % 3, (axis + 2) % 3]
@@ -105,13 +107,16 @@ def _completion(well: ScheduledWell, cell: int, deck: Deck, built: DeckMesh) -> 
     widths = (sizes[across[0]] * stretch, sizes[across[1]] / stretch)
 
     factor = record.number(7, 0) * deck.units.transmissibility_size
+    is_from_rock = factor <= 0 and record.number(9, 0) <= 0
     if factor <= 0:
         given = 2 * math.pi * record.number(9, 0) * size_of("mD") * length
         peaceman = 0.28 * math.hypot(*widths) / (stretch + 1 / stretch) if conductance > 0 else 0.0
         outer = max(record.number(13, 0), 0) * length or peaceman
         factor = (given if given > 0 else conductance) / _radial_resistance(record, outer, length) if outer else 0.0
     factor *= connection.multiplier * well.efficiency
-    return Completion(cell, axis, factor, conductance or math.inf, widths)
+    row = np.searchsorted(mesh.origin, [cell])
+    permeability = mean_across(mesh.points[mesh.cells[row]], mesh.permeability[row], np.array([axis]))
+    return Completion(cell, axis, factor, conductance or math.inf, widths, float(permeability[0]), is_from_rock)
 
 
 def _radial_resistance(record: Record, outer: float, length: float) -> float:

@@ -16,7 +16,7 @@ class Contacts:
     """Pairs of cells, by their i-fastest indices. The far face of `near` along `axis` meets the near face of `far`.
 
     near, far, axis: (n,). area: (n, 3), the vector area that they have in common, in the grid's unit.
-    is_grazing: (n,), the faces only come close. Padding and rounding may yet make them overlap in the mesh.
+    is_grazing: (n,), the faces only come close, or have no area. Padding and rounding may yet make them overlap in the mesh.
     """
 
     near: np.ndarray
@@ -46,7 +46,7 @@ def face_areas(grid: PillarGrid, cells: np.ndarray, face: int) -> np.ndarray:
 def whole_face_contacts(grid: PillarGrid, near: np.ndarray, far: np.ndarray, axis: int) -> Contacts:
     """Return the contacts of pairs that have the whole far face of `near` in common."""
     area = face_areas(grid, near, 2 * axis + 1)
-    return Contacts(near, far, np.full(len(near), axis, np.int8), area, np.zeros(len(near), bool))
+    return Contacts(near, far, np.full(len(near), axis, np.int8), area, ~area.any(axis=1))
 
 
 def lateral_contacts(grid: PillarGrid, solid: np.ndarray, direction: int, margin: float) -> Contacts:

@@ -133,9 +133,12 @@ def _from_keywords(
     factors = on_faces[2 * axis + 1, near] * on_faces[2 * axis, far]
     across = np.flatnonzero((axis == 2) & ~neighbours & (values > 0))
     if pinch and (pinch.in_series or pinch.least_multiplier):
-        least, series = _through_layers(rock, on_faces, near[across], far[across])
+        least, series = _through_layers(rock, on_faces, near[across], far[across], deck)
         factors[across] = series / values[across] if pinch.in_series else least
-    values = values * factors * region_multipliers(deck, pairs, axis, neighbours)
+    # A pair that NNC lists has the regions' multiplier as a whole, further down.
+    extra, amounts = _listed(deck, "NNC", rock.used, remarks)
+    is_listed = (find_pairs(extra, pairs) >= 0) & ("NONNC" not in deck.flags)
+    values = values * factors * np.where(is_listed, 1.0, region_multipliers(deck, pairs, axis, neighbours))
 
     for direction, name in enumerate(TRANSMISSIBILITIES):
         if name in deck.deferred:
@@ -152,9 +155,9 @@ def _from_keywords(
 
     if "NONNC" in deck.flags:
         return pairs, values * neighbours
-    extra, amounts = _listed(deck, "NNC", rock.used, remarks)
-    amounts *= unit * region_multipliers(deck, extra, np.full(len(extra), -1), _are_neighbours(extra, deck.shape))
-    pairs, values = _added(pairs, values, extra, amounts)
+    pairs, values = _added(pairs, values, extra, amounts * unit)
+    rows = np.unique(find_pairs(pairs, extra))
+    values[rows] *= region_multipliers(deck, pairs[rows], np.full(len(rows), -1), np.zeros(len(rows), bool))
     neighbours = _are_neighbours(pairs, deck.shape)
     for name in ("EDITNNC", "EDITNNCR"):
         edited, amounts = _listed(deck, name, rock.used, remarks)
@@ -172,21 +175,24 @@ def _from_keywords(
 
 
 def _through_layers(
-    rock: GridRock, on_faces: np.ndarray, upper: np.ndarray, lower: np.ndarray
+    rock: GridRock, on_faces: np.ndarray, upper: np.ndarray, lower: np.ndarray, deck: Deck
 ) -> tuple[np.ndarray, np.ndarray]:
     """Walk down between pairs of cells in one column. Returns the least multiplier, and all the steps in series."""
-    step, cells = rock.used[0].size, upper.copy()
-    least, resistance = np.full(len(upper), np.inf), np.zeros(len(upper))
-    while len(rows := np.flatnonzero(cells < lower)):
-        here = cells[rows]
-        factor, areas = on_faces[5, here] * on_faces[4, here + step], face_areas(rock.grid, here, 5)
-        for cell, face in ((here, 5), (here + step, 4)):
-            half = rock.half_resistances(cell, np.full(len(rows), face), areas)
-            depths = rock.grid.depths.reshape(-1, 8)[cell]
-            resistance[rows] += np.where((depths[:, :4] == depths[:, 4:]).all(axis=1), 0.0, half) / factor
-        least[rows] = np.minimum(least[rows], factor)
-        cells[rows] += step
-    return least, np.where(least > 0, 1 / resistance, 0.0)
+    layer, unit = rock.used[0].size, deck.units.transmissibility_size
+    counts = (lower - upper) // layer
+    pair = np.repeat(np.arange(len(upper)), counts)
+    here = upper[pair] + layer * (np.arange(len(pair)) - np.repeat(np.cumsum(counts) - counts, counts))
+    areas, resistance = face_areas(rock.grid, here, 5), np.zeros(len(here))
+    for cells, face in ((here, 5), (here + layer, 4)):
+        depths = rock.grid.depths.reshape(-1, 8)[cells]
+        half = rock.half_resistances(cells, np.full(len(cells), face), areas)
+        resistance += np.where((depths[:, :4] == depths[:, 4:]).all(axis=1), 0.0, half)
+    steps = np.zeros(deck.shape)
+    steps.flat[here] = np.minimum(1 / (resistance * unit), 1e100)
+    factors, least = on_faces[5, here] * on_faces[4, here + layer], np.full(len(upper), np.inf)
+    np.minimum.at(least, pair, factors)
+    edited = unit * factors * apply_edits(steps, deck.deferred.get("TRANZ", [])).flat[here]
+    return least, 1 / np.bincount(pair, np.where(edited > 0, 1 / edited, np.inf), len(upper))
 
 
 def _listed(deck: Deck, name: str, used: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, np.ndarray]:

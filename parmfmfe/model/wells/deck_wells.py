@@ -8,6 +8,7 @@ import numpy as np
 
 from parmfmfe.case.model import Well
 from parmfmfe.element.element import Element
+from parmfmfe.element.layers import mean_across
 from parmfmfe.element.quadrature import gauss
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import matching_pairs
@@ -52,13 +53,21 @@ def _connect_completions(wells: tuple[Well, ...], rock: Rock, element: Element) 
     weights /= comm.sum(np.bincount(connection, weights.sum(axis=1), len(well)).astype(float))[connection, None]
     # The mean share of a completed cell's section, across the well, that one of the cells cut from it takes.
     sizes = np.ones((len(cell), 3)) if mesh.cells.extent is None else np.diff(mesh.cells.extent[cell], axis=1)[:, 0]
-    along = sizes[np.arange(len(cell)), np.array([each.axis for _, each in listed])[connection]]
+    axes = np.array([each.axis for _, each in listed])[connection]
+    along = sizes[np.arange(len(cell)), axes]
     shares = weights.sum(axis=1) * sizes.prod(axis=1) / along
     sections = comm.sum(np.bincount(connection, shares, len(well)).astype(float))
     is_open = sections > 0
     for number in np.flatnonzero(np.bincount(well, is_open) == 0)[:1]:
         raise ParmfmfeError(f"{wells[number].place}: the well is open only to cells of no {rock.word}. Give them one.")
 
+    with comm.together():
+        tensors = rock.permeability_at(cell, np.full((1, 3), 0.5))[:, 0]
+    across = weights.sum(axis=1) * mean_across(mesh.cells.corners[cell], tensors, axes)
+    changes = comm.sum(np.bincount(connection, across, len(well)).astype(float))
+    changes = np.where(is_open, changes / [each.permeability for _, each in listed], 1.0)
+    factors *= np.where([each.is_from_rock for _, each in listed], changes, 1.0)
+    conductances *= changes
     extra = _radius_gain(element.order, np.array(widths), sections.clip(max=1).round(12))
     index = 1 / (rock.viscosity * (1 / factors + extra / conductances))
     datum = np.array([each.datum for each in wells])
