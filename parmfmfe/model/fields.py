@@ -184,7 +184,7 @@ class Fields:
         varies = bool(functions or needed & set(AXES))
         if varies:
             if inside and (functions or any(expression.has_jumps for expression in piece.expressions)):
-                reference = np.clip(reference, INSIDE, 1 - INSIDE)
+                reference = _moved_inside(corners, reference, self.mesh.cells.start is not None)
             points = positions(corners, reference)
             values.update(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
             called = {field: call_function(field, points) for field in {field for field, _ in functions.values()}}
@@ -228,6 +228,16 @@ class Fields:
 
     def everywhere(self, piece: Piece) -> Piecewise:
         return Piecewise((piece,), np.zeros(len(self.mesh.cells), np.int16))
+
+
+def _moved_inside(corners: np.ndarray, reference: np.ndarray, may_be_tiny: bool) -> np.ndarray:
+    """Move reference points off the faces: further in cells so small that round-off would put them back."""
+    margin: np.ndarray | float = INSIDE
+    if may_be_tiny:
+        lengths = np.linalg.norm(corners[:, 1 << np.arange(corners.shape[2])] - corners[:, :1], axis=2)
+        needed = 8 * np.spacing(np.abs(corners[:, 0]).max(axis=1))[:, None] / lengths
+        margin = needed.clip(INSIDE, 0.1)[:, None] if (needed > INSIDE).any() else INSIDE
+    return np.clip(reference, margin, 1 - margin)
 
 
 def _require_components(place: str, count: int, allowed: Sequence[int]) -> None:

@@ -92,7 +92,7 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
         raise _Stop(
             f"more would take over max_cells = {case.max_cells:,}" if case.max_cells else "no cell can be refined"
         )
-    case = replace(case, order=case.order + is_raised)
+    case = replace(case, order=case.order + int(is_raised))
     try:  # Overlaps, and the round before, which is kept until this one is solved, take as much again.
         require_room(comm, case, 2 * (mesh.global_count + added * (not is_raised)), mesh.dimension)
     except ParmfmfeError:
