@@ -87,6 +87,15 @@ def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     return along_axes, determinants(scaled), is_constant & (coupling <= ROUND_OFF**2)
 
 
+def node_resistances(problem: Problem, cells: np.ndarray | slice) -> np.ndarray:
+    """Return the integrand of the velocity mass matrix at the nodes of some local cells, (cells, nodes, d, d)."""
+    resistance = problem.rock.resistance(cells, problem.element.lobatto.points)
+    if problem.relative is None:
+        return resistance
+    roots = np.sqrt(problem.relative[cells]).swapaxes(1, 2)
+    return resistance / (roots[..., None] * roots[..., None, :])
+
+
 def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     """Build and invert the node blocks. `others` hear the resistances too, which spares evaluating them again.
 
@@ -99,10 +108,7 @@ def assemble_system(problem: Problem, *others: ResistanceCollector) -> System:
     is_uniform = np.empty(len(mesh.cells), bool)
     with mesh.comm.together():
         for cells in builder.chunks_of_cells():
-            resistance = problem.rock.resistance(cells, element.lobatto.points)
-            if problem.relative is not None:
-                roots = np.sqrt(problem.relative[cells]).swapaxes(1, 2)
-                resistance = resistance / (roots[..., None] * roots[..., None, :])
+            resistance = node_resistances(problem, cells)
             for collector in collectors:
                 collector.add_cells(cells, resistance)
             along_axes[cells], alignment[cells], is_uniform[cells] = _conductances(resistance, element.lobatto.weights)

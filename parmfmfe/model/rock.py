@@ -1,5 +1,6 @@
 """The coefficients of the flow equation on this rank's cells: mobility, source, porosity and storage."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +54,7 @@ class Rock:
     def __init__(self, mesh: Mesh, case: Case) -> None:
         self.mesh = mesh
         self.label = case.label
+        self._factors: np.ndarray | None = None
         self.fields = fields = Fields(mesh)
         self.regions = regions = Regions(fields, case)
         self.word = "conductivity" if case.groundwater else "permeability"
@@ -111,8 +113,19 @@ class Rock:
         values = self.fields.sample_pieces(self.permeability, cells, reference)
         return values.reshape(*values.shape[:2], self.mesh.dimension, self.mesh.dimension)
 
+    def scaled(self, factors: np.ndarray) -> "Rock":
+        """Return this rock with its permeability times a factor for each local cell."""
+        rock = copy(self)
+        rock._factors = factors if self._factors is None else factors * self._factors
+        rock.largest = factors * self.largest
+        return rock
+
     def _tensors(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
         """Return K at reference points, (cells, points or 1, d, d), before zeros on its diagonal are raised."""
+        tensors = self._unscaled_tensors(cells, reference)
+        return tensors if self._factors is None else tensors * self._factors[cells, None, None, None]
+
+    def _unscaled_tensors(self, cells: np.ndarray | slice, reference: np.ndarray) -> np.ndarray:
         follows = self.follows_layers[cells]
         if self._along_layers is None or not follows.any():
             return self._given_tensors(cells, reference)
@@ -196,6 +209,7 @@ class Rock:
         if self._along_layers is not None:
             follows = self.follows_layers[cells]
             principal[follows] = self.fields.sample(self._along_layers, cells, centre)[follows, 0]
+            principal *= 1 if self._factors is None else self._factors[cells, None]
         halves = half_transmissibilities(self.mesh.cells.corners[cells], tensors, principal)
         return self.viscosity / (self.thickness * halves)
 

@@ -40,21 +40,6 @@ class Halo:
 
         return finish
 
-    def accumulate(self, local: np.ndarray) -> np.ndarray:
-        """Return the owned cells' values with those of their ghosts on other ranks added. Collective.
-
-        It is the transpose of `extend`.
-        """
-        owned = len(local) - self.ghost_starts[-1]
-        totals = local[:owned].copy()
-        if self.comm.size > 1:
-            ghosts = np.ascontiguousarray(local[owned:])
-            arrived = np.empty((len(self.sent_cells), *local.shape[1:]), local.dtype)
-            mpi = self.comm.mpi
-            wait(post(mpi.Irecv, arrived, self.sent_starts) + post(mpi.Isend, ghosts, self.ghost_starts))
-            np.add.at(totals, self.sent_cells, arrived)
-        return totals
-
     def extend(self, owned: np.ndarray) -> np.ndarray:
         """Return the values of the owned cells followed by those of the ghosts. Collective."""
         ghosts = self.begin(owned)()

@@ -112,7 +112,8 @@ class FlowSolver:
         self.closed = ClosedParts(self.problem, self.system.conductances.along_axes, capacity)
         self.free_preconditioner()
 
-    def _apply(self, vector: np.ndarray, result: np.ndarray) -> None:
+    def apply(self, vector: np.ndarray, result: np.ndarray) -> None:
+        """Multiply by the matrix of the latest solve: the system's, with storage and the pins of closed parts."""
         self.system.apply(vector, result)
         if self._diagonal is not None:
             result[: self._diagonal.size] += self._diagonal * vector[: self._diagonal.size]
@@ -139,7 +140,7 @@ class FlowSolver:
         if preconditioner is None:
             return False
         try:
-            krylov = make_krylov(self.comm, self.problem.numbering.starts, self._apply, preconditioner)
+            krylov = make_krylov(self.comm, self.problem.numbering.starts, self.apply, preconditioner)
         except BaseException:
             preconditioner.inverse.close()
             raise
@@ -181,8 +182,14 @@ class FlowSolver:
         self.progress.phase("solve")
         return *krylov.solve(right, reduction, left, monitor), pace.is_too_slow
 
-    def solve(self, forcing: Forcing, start: np.ndarray | None = None, rate: float = 0.0) -> Flow:
-        """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`."""
+    def solve(
+        self, forcing: Forcing, start: np.ndarray | None = None, rate: float = 0.0, *, guess: np.ndarray | None = None
+    ) -> Flow:
+        """Return the flow, or raise NotConvergedError. `rate` is 1 / step for backward Euler from `start`.
+
+        guess: pressures near those of a steady flow, to iterate from.
+        """
+        start = guess if self.capacity is None and start is None else start
         progress = self.progress
         progress.phase("setup")
         forcing = self.closed.balance(forcing, progress)
@@ -263,12 +270,22 @@ class FlowSolver:
             for name, coupling in self.problem.couplings.items()
         }
         stored = np.zeros(pressure.shape)
-        return Flow(forcing.time, pressure, velocity, forcing.source, stored, forcing.controls, coupled)
+        return Flow(
+            forcing.time,
+            pressure,
+            velocity,
+            forcing.source,
+            stored,
+            forcing.controls,
+            coupled,
+            own=vector[pressure.size :].copy(),
+        )
 
     def _correct(self, flow: Flow, change: np.ndarray, rate: float) -> None:
         numbering = self.problem.numbering
         pressure = numbering.pressures(change)
         flow.pressure += pressure
+        flow.own += change[pressure.size :]
         self.system.velocity(change, onto=flow.velocity)
         for name, coupling in self.problem.couplings.items():
             flow.coupled[name] += coupling.flows(pressure, numbering.own(change, name), None)

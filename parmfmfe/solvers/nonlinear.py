@@ -229,6 +229,13 @@ class NonlinearSolver(FlowSolver):
         flow = Flow(0.0, pressure, velocity, np.zeros(pressure.shape), tangent.diagonal * pressure, {}, coupled)
         np.negative(residual_of(problem, flow), out=result)
 
+    def newton_preconditioner(self, tangent: Tangent) -> Preconditioner:
+        """Return the latest preconditioner, or one for a steady tangent. It is symmetric, so it serves the adjoint."""
+        if self._newton is None:
+            self._precondition(tangent, 0.0)
+        assert self._newton is not None
+        return self._newton[1]
+
     def _apply_newton(self, change: np.ndarray, result: np.ndarray) -> None:
         assert self._tangent is not None
         self.apply_jacobian(self._tangent, change, result)

@@ -1,6 +1,5 @@
 """A coupling and a preconditioner from outside the package, and assembling again on one problem."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -89,12 +88,11 @@ def test_assembling_again_keeps_the_preconditioner(any_comm, monkeypatch):
     well = {"w": {"at": [0.4, 0.6], "radius": 1e-3, "pressure": 3}}
     case = {"mesh": {"cells": [6, 5]}, "medium": {"permeability": "1 + x"}, "boundary": LEFT_TO_RIGHT, "well": well}
     problem = problem_of(case, any_comm)
-    thinner = copy(problem.rock)
-    thinner.viscosity /= 2
+    doubled = problem.rock.scaled(np.full(len(problem.mesh.cells), 2.0))
     with FlowSolver(problem, problem.case.solver, Progress()) as solver:
         before = solver.solve(forcing_at(problem))
         monkeypatch.setattr(choice, "PRECONDITIONERS", [])
-        solver.assemble(problem.with_rock(thinner))
+        solver.assemble(problem.with_rock(doubled))
         after = solver.solve(forcing_at(solver.problem))
     assert boundary_fluxes(problem, after)["xmax"] == pytest.approx(2 * boundary_fluxes(problem, before)["xmax"])
     rates = [well_readings(problem, flow)["w"]["rate"] for flow in (before, after)]
