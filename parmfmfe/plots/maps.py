@@ -69,7 +69,9 @@ class Maps:
         if self.fields.has_drawdown:
             images = [image[..., 0] for image in self._point_images("drawdown")]
             yield "drawdown", self._contoured(images, DRAWDOWN, f"drawdown{self.when}", "drawdown")[0]
-        if self.is_last and (zones := list(capture_zones(self.fields, self.run, self.paths, self.cells))):
+        # A reservoir's zones differ from layer to layer, so its map of drained regions takes their place.
+        has_zones = self.is_last and (word == "head" or self.fields.dimension == 2 or self.paths.is_backward)
+        if has_zones and (zones := list(capture_zones(self.fields, self.run, self.paths, self.cells))):
             yield "capture_zones", self._capture(word, pressures, zones)
         speeds = [np.linalg.norm(image, axis=-1) for image in velocities]
         yield "speed", self._sheet(speeds, SPEED, f"Darcy speed{self.when}", "speed", self.run.units["velocity"])[0]
