@@ -163,11 +163,11 @@ class CellSolver:
             floor = min(floor, LOOSEST_BALANCE * total / 10)
         self._first_total = self._first_total or max(total, norm)
         # Tight rock hardly shows in the flows, so each cell's residual must also stand for a small change of its head.
-        gaps = np.abs(residual) / np.maximum(balance.diagonal, np.finfo(float).tiny)
+        gaps = np.divide(np.abs(residual), balance.diagonal, out=np.zeros(len(head)), where=balance.diagonal > 0)
         gap, reach = comm.max(np.array([gaps.max(initial=0.0), np.abs(head).max(initial=0.0, where=is_free)]))
         in_flows = max(norm, abs(net)) / max(SLACK * self.tolerance * total, 10 * floor, np.finfo(float).tiny)
-        in_heads = gap / max(SLACK * self.tolerance * reach, np.finfo(float).tiny) if norm > floor else 0.0
-        return total, norm, max(in_flows, min(in_heads, 1e12))
+        in_heads = gap / max(reach, gap) / (SLACK * self.tolerance) if norm > floor and gap else 0.0
+        return total, norm, max(in_flows, in_heads)
 
     def _reduction(self, residual: float, excess: float, ratio: float, step: int) -> float:
         """Return how finely to solve: no more so than the iteration converges, unless cells may dry on its path."""

@@ -103,7 +103,8 @@ class SimulationSolver(NonlinearSolver):
         problem, equations, balance = self.problem, self.equations, found.balance
         links, element, owned = equations.links, problem.element, equations.owned
         outflows = equations.outflows(balance.links.flows)
-        velocity = outflows[:, element.dof_face] * element.outward
+        to_dofs = ((element.dof_face == np.arange(6)[:, None, None]) * element.outward).reshape(6, -1)
+        velocity = (outflows @ to_dofs).reshape(owned, *element.outward.shape)
         coupled = {"exchanges": balance.exchanged[:, None]} if problem.exchanges else {}
         if problem.traces:
             rows = np.flatnonzero(links.overlap >= 0)
@@ -117,8 +118,8 @@ class SimulationSolver(NonlinearSolver):
         flow.total, flow.mass_balance, flow.solver = found.total, found.mass_balance, found.solver
         layers, own = equations.layers, slice(owned)
         wet = np.clip((found.head - layers.bottom[own]) / (layers.top - layers.bottom)[own], 1e-6, 1.0)
-        factors = np.where(layers.is_convertible[own, None], np.stack([1 / wet, 1 / wet, np.ones(owned)], axis=1), 1.0)
-        flow.saturated = velocity * (factors * balance.is_free[:, None])[..., None]
+        outflows[:, :4] /= np.where(layers.is_convertible[own], wet, 1.0)[:, None]
+        flow.saturated = ((outflows * balance.is_free[:, None]) @ to_dofs).reshape(velocity.shape)
         return flow
 
     def _split_held_flows(self, flow: Flow, stresses: Stresses) -> None:

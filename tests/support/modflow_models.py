@@ -116,9 +116,9 @@ def _honeycomb():
 
 
 def _mixed_polygons():
-    """A square, two triangles, and a square in the corner of a cell shaped like an L."""
+    """A square, triangles, and a cell shaped like an L."""
     points = [(x, y) for y in (0, 100, 200) for x in (0, 100, 200, 300)]
-    return [[0, 4, 5, 1], [4, 8, 9], [4, 9, 5], [1, 5, 9, 10, 6, 7, 3, 2], [6, 10, 11, 7]], points
+    return [[0, 4, 5, 1], [4, 8, 9], [4, 9, 5], [1, 5, 9, 10, 6, 7, 3, 2], [6, 10, 11], [6, 11, 7]], points
 
 
 def _domain(*cells, value):

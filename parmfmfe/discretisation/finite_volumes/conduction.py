@@ -84,9 +84,10 @@ class Conduction:
             layers.is_convertible[lower] & (origins[upper] != origins[lower])
         )
         self._varying = np.flatnonzero(self._is_varying[: links.sideways])
-        bottoms = layers.bottom[links.cells[:, self._varying]]
-        is_stepped = formulation.highest_cell_saturation & (np.abs(bottoms[0] - bottoms[1]) >= _LEAST_STEP * unit)
-        self._stepped, self._sills = np.flatnonzero(is_stepped), bottoms.max(axis=0)[is_stepped]
+        pairs = links.cells[:, self._varying]
+        steps = np.subtract(*layers.bottom[pairs])
+        self._stepped = np.flatnonzero(formulation.highest_cell_saturation & (np.abs(steps) >= _LEAST_STEP * unit))
+        self._higher = np.where(steps > 0, *pairs)[self._stepped]
 
     def _conductances(self, saturations: np.ndarray, vertical: np.ndarray | None = None) -> np.ndarray:
         """vertical: (2, vertical links), the saturations that count in them, if not those of confined cells."""
@@ -135,10 +136,9 @@ class Conduction:
         is_forward = drops[links] > 0
         upstream = np.where(is_forward, self.links.cells[0, links], self.links.cells[1, links])
         share, slope = shares[upstream], slopes[upstream]
-        if len(stepped := self._stepped):
-            cells = upstream[stepped]
-            height = np.maximum(self.layers.top[cells] - self._sills, ROUNDING * self.layers.thickness[cells])
-            share[stepped], slope[stepped] = saturation((head[cells] - self._sills) / height, True)
+        if len(stepped := self._stepped):  # HIGHEST_CELL_SATURATION measures it in the cell with the higher bottom.
+            bottom, height = self.layers.bottom[self._higher], (self.layers.top - self.layers.bottom)[self._higher]
+            share[stepped], slope[stepped] = saturation((head[upstream[stepped]] - bottom) / height, True)
             share[stepped], slope[stepped] = np.maximum(share[stepped], DRY_SHARE), slope[stepped] / height
         conductances = self.saturated.copy()
         growth = conductances[links] * slope * np.abs(drops[links])

@@ -1,5 +1,6 @@
 """Loading a flow model's arrays and lists through FloPy."""
 
+import importlib.util
 import io
 import warnings
 from collections.abc import Iterator
@@ -33,14 +34,16 @@ class Loaded:
     """A flow model as FloPy holds it."""
 
     def __init__(self, files: Files) -> None:
-        try:
-            from flopy.mf6 import MFSimulation
-        except ImportError:
+        if importlib.util.find_spec("flopy") is None:
             raise ParmfmfeError(
                 'A MODFLOW model is read with FloPy, which is not installed. Run: pip install "parmfmfe[modflow]"'
-            ) from None
-        wanted = [kind + form for kind in (*PACKAGE_KINDS, "ts", "tas") for form in ("", "a") if kind != "oc"]
-        with through_flopy(files.model.label):
+            )
+        wanted = [
+            kind + form for kind in (*PACKAGE_KINDS, "ts", "tas") for form in ("", "a") if kind not in ("oc", "obs")
+        ]
+        with through_flopy(files.model.label):  # Importing FloPy turns warnings on, which this undoes.
+            from flopy.mf6 import MFSimulation
+
             simulation = MFSimulation.load(sim_ws=files.model.folder, verbosity_level=0, load_only=wanted)
             self._model = simulation.get_model(files.model_name)
 

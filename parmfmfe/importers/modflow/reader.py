@@ -165,7 +165,7 @@ def _notes(files: Files, grid: LayeredGrid, time_name: str | None, skipped: int)
     if grid.plan.is_split:
         notes.append(
             f"Some cells are not quadrilaterals, so the {grid.layer_size:,} of each layer are split into "
-            f"{len(grid.plan.cell):,}. Two-point flux then differs from MODFLOW's: slightly, if it is not refined."
+            f"{len(grid.plan.cell):,}. Two-point flux then differs from MODFLOW's: as a rule by very little."
         )
     if skipped:
         notes.append(f"{skipped:,} observations are of flows, and are left out. The budget has each package's total.")
