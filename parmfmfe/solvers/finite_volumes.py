@@ -167,7 +167,7 @@ class CellSolver:
         gap, reach = comm.max(np.array([gaps.max(initial=0.0), np.abs(head).max(initial=0.0, where=is_free)]))
         in_flows = max(norm, abs(net)) / max(SLACK * self.tolerance * total, 10 * floor, np.finfo(float).tiny)
         in_heads = gap / max(reach, gap) / (SLACK * self.tolerance) if norm > floor and gap else 0.0
-        return total, norm, max(in_flows, in_heads)
+        return total, norm, float(max(in_flows, in_heads))
 
     def _reduction(self, residual: float, excess: float, ratio: float, step: int) -> float:
         """Return how finely to solve: no more so than the iteration converges, unless cells may dry on its path."""

@@ -27,10 +27,11 @@ class SimulationSolver(NonlinearSolver):
         super().__init__(problem, settings, progress)
         case, owned = problem.case, slice(problem.mesh.owned)
         self.is_two_point = case.scheme == "two-point"
-        added = [*case.wells, *case.interfaces, *(each for each in case.boundaries if each.pressure or each.flux)]
+        added = [each.place for each in case.wells] + [each.place for each in case.interfaces]
+        added += [each.place for each in case.boundaries if each.pressure or each.flux]
         if self.is_two_point and added:
             raise ParmfmfeError(
-                f"{added[0].place}: two-point flux solves MODFLOW's own equations, which have no such term. "
+                f"{added[0]}: two-point flux solves MODFLOW's own equations, which have no such term. "
                 "Put it in a package of the model, or use multipoint flux."
             )
         self.equations = CellEquations(problem)

@@ -63,9 +63,9 @@ class Loaded:
     def array(self, file: InputFile, name: str, size: int, default: np.ndarray | float | None = None) -> np.ndarray:
         """Return an array of a GRIDDATA block, flat, with its factors applied. Without a default it is required."""
         values = self.data(file, name)
-        if values is None and default is None:
-            raise ParmfmfeError(f"{file.label}: the array {name.upper()} is missing. Add it to the GRIDDATA block.")
         if values is None:
+            if default is None:
+                raise ParmfmfeError(f"{file.label}: the array {name.upper()} is missing. Add it to GRIDDATA.")
             return np.broadcast_to(default, size).astype(float)
         with through_flopy(file.label):
             values = np.asarray(values, float).ravel()

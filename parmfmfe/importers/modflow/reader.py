@@ -151,8 +151,8 @@ def _observations(files: Files, grid: LayeredGrid) -> tuple[dict[str, Point], in
                     probes[line.keyword(0)] = tuple(centres[grid.cells_named([cell], line.place)[0]].tolist())
                 else:
                     skipped += 1
-        elif line := file.options.get("obs6"):
-            skipped += len(file.named(line, 2, "obs").lines("continuous"))
+        elif "obs6" in file.options:
+            skipped += len(file.named(file.options["obs6"], 2, "obs").lines("continuous"))
     return probes, skipped
 
 
