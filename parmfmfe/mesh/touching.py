@@ -110,5 +110,7 @@ def hang_together(points: np.ndarray, cells: np.ndarray, overlaps: Overlaps, fil
 
 def as_patches(overlaps: Overlaps) -> Patches | None:
     """Give each pair of a whole mesh a surface of its own."""
+    if not len(overlaps):
+        return None
     first, second = np.stack([overlaps.cells, overlaps.faces], axis=2).swapaxes(0, 1)
-    return paired_faces(first, second, *overlaps.charts.swapaxes(0, 1), Contact.FAULT) if len(overlaps) else None
+    return paired_faces(first, second, overlaps.charts[:, 0], overlaps.charts[:, 1], Contact.FAULT)

@@ -184,8 +184,8 @@ def find_inner_faces(fields: Fields, topology: Topology, case: Case, allow_empty
     is_cut = np.isinf(joints.barrier) | (joints.multiplier == 0) | finder.is_explicit
     named, closed = {}, finder.faces_of(is_cut)
     for boundary in inner:
-        named[boundary.name] = faces = finder.faces_of(finder.select(boundary, groups[boundary.name]))
-        is_cut |= faces[joints.cells, joints.faces].any(axis=1)
+        named[boundary.name] = marks = finder.faces_of(finder.select(boundary, groups[boundary.name]))
+        is_cut |= marks[joints.cells, joints.faces].any(axis=1)
 
     cut = _with_walls(mesh, topology, finder.on_local_faces(is_cut, False), is_cut[finder.first_overlap :])
     barrier, multiplier = finder.on_local_faces(joints.barrier, 0), finder.on_local_faces(joints.multiplier, 1)

@@ -212,11 +212,11 @@ class TraceCoupling:
     def rock_derivatives(self, own: np.ndarray, tests: np.ndarray) -> np.ndarray:
         """Return the derivative of tests . M own by ln K of the cell on either side of each pair. Collective."""
         values, weights = (self.local_traces(each).reshape(-1)[self._pair_traces] for each in (own, tests))
+        values[:, self.each :] += (self.shifts @ self._weight)[:, None]
         derivatives, corners = np.empty((len(values), 2)), self.grid.mesh.cells.corners
         for side in (0, 1):
             matrices = overlap_matrices(self.grid.element, corners, self.overlaps, *self._resistances, by_rock=side)
             flows = np.einsum("pij,pj->pi", matrices.exact, values - values[:, :1])
-            flows[matrices.periodic] -= matrices.shifts @ self._weight
             derivatives[:, side] = (flows * (weights - weights[:, :1])).sum(axis=1)
         return derivatives
 
