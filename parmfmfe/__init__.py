@@ -14,9 +14,9 @@ from parmfmfe.errors import ParmfmfeError
 from parmfmfe.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parmfmfe.api import FaceFluxes, Result, solve
+    from parmfmfe.api import FaceFluxes, Model, Result, solve
 
-__all__ = ["FaceFluxes", "ParmfmfeError", "Result", "__version__", "solve"]
+__all__ = ["FaceFluxes", "Model", "ParmfmfeError", "Result", "__version__", "solve"]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,8 @@
 
 import os
 import zlib
+from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,12 @@ from parmfmfe.mesh.locate import locate
 from parmfmfe.output.folder import claiming
 from parmfmfe.output.outcome import Outcome, write_outcome
 from parmfmfe.parallel.exchange import gather_rows
+from parmfmfe.progress import Progress
 from parmfmfe.results.bounds import BoundedSolution
 from parmfmfe.results.faces import FaceFluxes, face_fluxes
-from parmfmfe.results.readings import sample
+from parmfmfe.results.readings import Probes, sample
+from parmfmfe.studies.kept_solver import KeptSolver
+from parmfmfe.studies.run import choose_solver
 
 
 class Result:
@@ -25,8 +30,8 @@ class Result:
     summary: the dict of `summary.json`. After a transient run it, and all else, describes the last step.
     """
 
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome = outcome
+    def __init__(self, outcome: Outcome, kept: KeptSolver | None = None) -> None:
+        self._outcome, self._kept = outcome, kept
         self.summary: dict[str, Any] = outcome.summary
 
     def __repr__(self) -> str:
@@ -46,6 +51,24 @@ class Result:
     def face_fluxes(self) -> FaceFluxes:
         """Return the flux through every face of the mesh, on every rank."""
         return face_fluxes(self._outcome.solution)
+
+    def gradient(self, weights: Mapping[str, float]) -> np.ndarray:
+        """Return the derivative of a weighted sum of the summary's numbers by ln K of each unrefined cell: (cells,).
+
+        weights: by path, as in {"probes.a.pressure": 2.0, "wells.P1.rate": -1.0}. It takes one more solve.
+        """
+        from parmfmfe.studies.gradient import cell_gradient, check_outputs
+
+        solution = self._outcome.solution
+        problem, mesh = solution.problem, solution.problem.mesh
+        with mesh.comm.together():
+            numbers = _as_weights(weights)
+            check_outputs(problem, numbers, f"{problem.case.label}, gradient")
+        kept = self._kept.solver_of(problem) if self._kept else None
+        with nullcontext(kept) if kept else choose_solver(problem, Progress()) as solver:
+            by_cell = cell_gradient(solver, solution, Probes(problem), numbers)
+        by_row = np.bincount(mesh.cells.origin[: mesh.owned], by_cell, mesh.catalogue.origin_count)
+        return mesh.comm.sum(by_row.astype(float))
 
     def history(self) -> dict[str, np.ndarray]:
         """Return the columns of a transient run's `history.csv`, by name."""
@@ -78,6 +101,18 @@ class Result:
         if isinstance(solution, BoundedSolution) and (texts := solution.warnings()) and is_pressure:
             self.summary["warnings"] += [text for text in texts if text not in self.summary["warnings"]]
         return values.reshape(*given.shape[:-1], 1 + mesh.dimension)
+
+
+def _as_weights(weights: Mapping[str, float]) -> dict[str, float]:
+    try:
+        numbers = {path: float(weight) for path, weight in weights.items()}
+    except (AttributeError, TypeError, ValueError):
+        numbers = {"": np.nan}
+    if not np.isfinite(list(numbers.values())).all():
+        raise ParmfmfeError(
+            'gradient: give a dict with a finite number for each path, as in {"boundary_flux.xmax": 1}.'
+        )
+    return numbers
 
 
 def _as_points(points: ArrayLike, dimension: int) -> np.ndarray:

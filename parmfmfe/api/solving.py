@@ -1,20 +1,17 @@
 """Solving a case from Python."""
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
+from parmfmfe.api.model import CaseSource, read_case
 from parmfmfe.api.result import Result
 from parmfmfe.api.reuse import grid_for
-from parmfmfe.case.load import load_case
-from parmfmfe.importers.merge import import_model
 from parmfmfe.parallel.borrowed import borrow
 from parmfmfe.progress import Progress
 from parmfmfe.studies.preparation import build_problem
 from parmfmfe.studies.run import run_case
 
 
-def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) -> Result:
+def solve(case: CaseSource, comm: Any = None) -> Result:
     """Solve a case, printing and writing nothing. Collective: every rank passes the same case.
 
     case: the path of a case file, an example's name, or a dict with the case file's keys. In a dict, a field
@@ -22,13 +19,11 @@ def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) ->
     comm: an mpi4py communicator. By default all ranks, or one process where there is no MPI.
 
     Raises ParmfmfeError, on every rank, for bad input or a solve that does not converge.
-    A solve on the same mesh and order as the one before it reuses that one's mesh work.
+    A solve on the same mesh and order as the one before it reuses that one's mesh work. `Model` keeps more.
     """
     progress = Progress()
     ranks = borrow(comm)
-    with ranks.together():
-        loaded = load_case(case)
-    loaded = import_model(ranks, loaded, progress)
+    loaded = read_case(ranks, case, progress)
     outcome = run_case(build_problem(grid_for(ranks, loaded, progress), loaded, progress), progress)
     outcome.finish(progress)
     return Result(outcome)

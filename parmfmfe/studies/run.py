@@ -1,5 +1,6 @@
 """Solving a case: the flow, steady or transient, and then all that the case asks of it."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,7 +42,8 @@ def _judge_input(problem: Problem, progress: Progress) -> None:
             )
 
 
-def _make_solver(problem: Problem, progress: Progress) -> FlowSolver:
+def choose_solver(problem: Problem, progress: Progress) -> FlowSolver:
+    """Assemble a problem in the kind of solver that it needs. Collective."""
     if problem.case.simulation:
         from parmfmfe.solvers.simulation import SimulationSolver
 
@@ -53,10 +55,13 @@ class Run:
     """A case that is ready to solve. All is collective.
 
     Making it does all that comes before the first iteration, so it refuses whatever input the solve would.
-    solver: one that has this problem assembled already.
+    solver: one that has this problem assembled already. keep: leave its preconditioner for the caller to free.
     """
 
-    def __init__(self, problem: Problem, progress: Progress, solver: FlowSolver | None = None) -> None:
+    def __init__(
+        self, problem: Problem, progress: Progress, solver: FlowSolver | None = None, keep: bool = False
+    ) -> None:
+        self.keep = keep
         case, probes = problem.case, Probes(problem)
         _judge_input(problem, progress)
         self.drawdown = DrawdownStudy(problem) if case.output.drawdown and case.output.fields else None
@@ -65,18 +70,18 @@ class Run:
             from parmfmfe.studies.transport import TransportStudy
 
             self.transport = TransportStudy(problem, progress)
-        self.solver = solver or _make_solver(problem, progress)
+        self.solver = solver or choose_solver(problem, progress)
         self.flow: SteadyStudy | TransientStudy
         if case.time:
             from parmfmfe.studies import transient
 
             self.flow = transient.TransientStudy(self.solver, probes, progress)
         else:
-            self.flow = SteadyStudy(self.solver, probes, progress)
+            self.flow = SteadyStudy(self.solver, probes, progress, keep)
 
     def solve(self, folder: Path | None = None, resume: bool = False, guess: np.ndarray | None = None) -> Outcome:
         """A transient run keeps its checkpoints in `folder`, if any. A steady one may start from a `guess`."""
-        with self.solver:
+        with nullcontext() if self.keep else self.solver:
             flow = self.flow
             outcome = flow.solve(guess) if isinstance(flow, SteadyStudy) else flow.solve(folder, resume)
         rock = outcome.solution.problem.rock
@@ -104,7 +109,7 @@ def run_case(problem: Problem, progress: Progress, folder: Path | None = None, r
     from parmfmfe.studies.adaptive.flow import refine_flow
 
     # Bad input is refused before the first round. Warnings wait for the last mesh, on which they may not hold.
-    refined, solver, accuracy = refine_flow(Run(problem, Progress()).solver, _make_solver, progress)
+    refined, solver, accuracy = refine_flow(Run(problem, Progress()).solver, choose_solver, progress)
     outcome = Run(refined.problem, progress, solver).solve(folder, resume, refined.pressure)
     outcome.summary["accuracy"] = accuracy
     return outcome

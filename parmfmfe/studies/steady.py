@@ -14,7 +14,7 @@ from parmfmfe.results.estimate import estimate_error
 from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
-from parmfmfe.solvers.nonlinear import NonlinearSolver, make_solver
+from parmfmfe.solvers.nonlinear import make_solver
 from parmfmfe.studies.well_limits import solve_within_limits
 
 
@@ -27,15 +27,18 @@ def solve_flow(problem: Problem, progress: Progress) -> Solution:
 
 def solve_from(solver: FlowSolver, forcing: Forcing, guess: np.ndarray | None, progress: Progress) -> Flow:
     """Return the steady flow, with the wells within their limits. guess: of its pressure. Collective."""
-    flow = solver.solve(forcing, guess=guess) if isinstance(solver, NonlinearSolver) else solver.solve(forcing, guess)
+    flow = solver.solve(forcing, guess=guess)
     return solve_within_limits(solver, flow, progress)
 
 
 class SteadyStudy:
-    """Making it refuses sources that cannot balance. All is collective."""
+    """Making it refuses sources that cannot balance. All is collective.
 
-    def __init__(self, solver: FlowSolver, probes: Probes, progress: Progress) -> None:
-        self.solver, self.probes, self.progress = solver, probes, progress
+    keep: leave the preconditioner in place. Otherwise postprocessing takes its memory.
+    """
+
+    def __init__(self, solver: FlowSolver, probes: Probes, progress: Progress, keep: bool = False) -> None:
+        self.solver, self.probes, self.progress, self.keep = solver, probes, progress, keep
         self.forcing = solver.closed.balance(forcing_at(solver.problem), progress)
 
     def solve(self, guess: np.ndarray | None = None) -> Outcome:
@@ -44,7 +47,8 @@ class SteadyStudy:
         flow = solve_from(solver, self.forcing, guess, self.progress)
         problem = solver.problem
         solution = BoundedSolution(problem, solver.system.conductances, flow, bounds_after(problem, flow))
-        solver.free_preconditioner()
+        if not self.keep:
+            solver.free_preconditioner()
         self.progress.phase("errors")
         self.progress.status("postprocessing")
         solution.postprocess()
