@@ -99,7 +99,7 @@ def _parser(command: str) -> _Parser:
     if command in ("solve", "compare", "convergence", "upscale"):
         add("case", metavar="CASE", nargs="?", default=DEFAULT_CASE, help="a TOML file, a model, or an example")
         _add_case_options(parser, writes=True)
-    if command in ("solve", "check"):
+    if command in ("solve", "check", "upscale"):
         add(
             "--accuracy", metavar="SHARE", help="refine until the reported numbers are this accurate, as in 1%% or 0.01"
         )

@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.case.model import Unit
 from parmfmfe.case.report_units import report_units
 from parmfmfe.cli.job import Job
+from parmfmfe.cli.report import accuracy_lines
 from parmfmfe.output.block_files import eclipse_keywords, write_field
 from parmfmfe.output.folder import publishing
 from parmfmfe.output.summary import closing_entries
@@ -25,18 +26,25 @@ def run_upscale(job: Job) -> None:
     case, arguments, terminal = job.case, job.arguments, job.terminal
     folder = job.output_folder(RESULT, *((FIELD, KEYWORDS) if arguments.blocks else ()))
     grid = build_grid(job.comm, case, terminal)
-    whole, blocks = upscale(grid, case, arguments.conditions, arguments.blocks and tuple(arguments.blocks), terminal)
+    task, accuracy = (case, arguments.conditions, arguments.blocks and tuple(arguments.blocks), terminal), {}
+    if case.accuracy is None:
+        whole, blocks = upscale(grid, *task)
+    else:
+        from parmfmfe.studies.adaptive.upscaling import upscale_accurately
+
+        (whole, blocks, grid), accuracy["accuracy"] = upscale_accurately(grid, *task)
     word = "conductivity" if case.groundwater else "permeability"
     result: dict[str, Any] = {
         "format_version": SUMMARY_FORMAT,
         "case": case.name,
         "conditions": arguments.conditions,
-        "order": case.order,
+        "order": grid.element.order,
         "cells": grid.mesh.global_count,
         "ranks": job.comm.size,
         **dict.fromkeys(("permeability", word), whole.tensors[0].tolist()),
         "axes": whole.axes[0].tolist(),
         "along_axes": whole.along_axes[0].tolist(),
+        **accuracy,
     }
     terminal.phase("output")
     with publishing(job.comm, folder) as pending:
@@ -48,7 +56,12 @@ def run_upscale(job: Job) -> None:
         pending.write_text(RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
     unit = report_units(case, "permeability" in grid.mesh.rock)["permeability"]
     title = f"{case.name}: effective {word}{unit.name and ' in ' + unit.name}, {arguments.conditions} conditions"
-    lines = [f"{title}, order {case.order}", *_tensor_lines(whole, unit), *_block_lines(blocks, unit)]
+    lines = [
+        f"{title}, order {grid.element.order}",
+        *accuracy_lines(result),
+        *_tensor_lines(whole, unit),
+        *_block_lines(blocks, unit),
+    ]
     job.report(result, "\n".join([*lines, "", f"Wrote {', '.join([str(folder / RESULT), *result.get('files', [])])}"]))
 
 

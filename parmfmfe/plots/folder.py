@@ -13,6 +13,7 @@ from parmfmfe.output.folder import COMPARISON, SUMMARY, publishing
 from parmfmfe.parallel.authorship import is_signed, picture_signature
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.files import writing
+from parmfmfe.plots.accuracy import draw_rounds
 from parmfmfe.plots.comparison import draw_comparison
 from parmfmfe.plots.convergence import draw_convergence
 from parmfmfe.plots.diagnostics import draw_diagnostics
@@ -71,6 +72,7 @@ def _pictures(folder: Path, selection: Selection) -> Iterator[tuple[str, Figure]
             yield "history", draw_history(folder / HISTORY, run)
         with reading(folder / SUMMARY):
             charts = list(draw_diagnostics(run))
+            charts += [("accuracy", draw_rounds(run.name, run.accuracy))] if run.accuracy.get("history") else []
         yield from charts
         has_others = charts or any((folder / name).exists() for name in (CONVERGENCE, COMPARISON))
         if not {SOLUTION, HISTORY} & {*run.files} and not has_others:

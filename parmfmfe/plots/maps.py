@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from parmfmfe.case.model import Unit
+from parmfmfe.element.geometry import cell_volumes
 from parmfmfe.plots import overlays
+from parmfmfe.plots.accuracy import draw_faces
 from parmfmfe.plots.capture import Zone, capture_zones
 from parmfmfe.plots.colours import Palette, contour_levels
 from parmfmfe.plots.faults import draw_faults, fault_lines
@@ -16,8 +18,9 @@ from parmfmfe.plots.fields import SOLUTION, Fields
 from parmfmfe.plots.records import Run, read_paths
 from parmfmfe.plots.selection import Selection
 from parmfmfe.plots.sheet import draw_sheet
-from parmfmfe.plots.streamlines import Tracer, face_ends, facing
+from parmfmfe.plots.streamlines import Tracer, face_ends, facing, outline
 from parmfmfe.plots.style import INK, literal, with_unit
+from parmfmfe.text import percent
 
 ROCK = Palette("viridis", (0.05, 0.97))
 PRESSURE = Palette("RdYlBu_r", (0.08, 0.92), tails=0.002, noise=1e-10, is_banded=True)
@@ -25,6 +28,7 @@ DRAWDOWN = Palette("YlOrBr", (0.0, 0.8), tails=0.001, noise=1e-10, is_banded=Tru
 BACKDROP = Palette("Greys_r", (0.72, 1.0), tails=0.002, noise=1e-10, is_banded=True)
 SPEED = Palette("magma", (0.05, 1.0), tails=0.002)
 FLIGHT = Palette("YlGnBu_r", (0.03, 0.97), tails=0.01)
+SIZE = Palette("YlOrRd_r", (0.2, 1.0))
 ERROR = Palette("Reds", tails=0.001)
 # The faces of a 2D mesh are drawn over its rock if it has at most this many cells.
 MOST_OUTLINED = 6000
@@ -53,7 +57,7 @@ class Maps:
         self.views = selection.views(fields, next((points[-1, :2] for points in run.wells.values()), None), self.length)
         self.faults = [fault_lines(fields, view) for view in self.views]
         self.others = facing(fields.corners) if fields.dimension == 2 else None
-        self.outline = face_ends(fields.corners)[self.others < 0] if self.others is not None else np.empty((0, 2, 2))
+        self.outline = outline(fields.corners, self.others) if self.others is not None else np.empty((0, 2, 2))
         self.when = run.when(fields.time)
 
     def pictures(self) -> Iterator[tuple[str, Figure]]:
@@ -81,11 +85,21 @@ class Maps:
             and np.isfinite(times := self.fields.of_cells("time_of_flight")[:, 0]).any()
         ):
             yield "time_of_flight", self._flight(self._cell_images(times))
+        if self.run.accuracy:
+            yield "mesh", self._mesh()
         yield from self._regions() if self.is_last else ()
         if "energy_error" in names and self.run.estimate is not None:
-            heading = f"estimated error of the velocity, {100 * self.run.estimate:.2g}% in all"
+            heading = f"estimated error of the velocity, {percent(self.run.estimate)} in all"
             images = self._cell_images(self.fields.of_cells("energy_error")[:, 0])
             yield "error", self._sheet(images, ERROR, heading, "each cell's part", Unit("%", 0.01))[0]
+
+    def _mesh(self) -> Figure:
+        sizes = cell_volumes(self.fields.corners) ** (1 / self.fields.dimension)
+        heading = f"the refined mesh, of {self.fields.count:,} cells"
+        figure, panels = self._sheet(self._cell_images(sizes), SIZE, heading, "size of the cells", self.length)
+        for axes, view in zip(panels, self.views, strict=True):
+            draw_faces(axes, view, self.length.scale)
+        return figure
 
     def _is_still(self, permeability: float, pressures: list[np.ndarray], velocities: list[np.ndarray]) -> bool:
         narrowest = min((view.upper - view.lower).min() for view in self.views)
@@ -149,7 +163,7 @@ class Maps:
             images = self._cell_images(diagonal[axis])
             figure, panels = self._sheet(images, ROCK, heading, word, self.run.units["permeability"])
             if self.others is not None and self.fields.count <= MOST_OUTLINED:
-                inner = face_ends(self.fields.corners)[self.others > np.arange(len(self.others))]
+                inner = face_ends(self.fields.corners)[self.others < np.arange(len(self.others))]
                 for axes in panels:
                     overlays.draw_lines(axes, inner, self.length.scale, colors=INK, linewidths=0.25, alpha=0.4)
             yield f"{word}_{'xyz'[axis]}" if axis else word, figure

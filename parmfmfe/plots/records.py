@@ -35,7 +35,7 @@ class Run:
     lines: the segments of each river, drain or wall that has a `line`, under its table's kind.
     map_unit: the metres in the unit of the mesh's coordinates. max_time: that of [transport].
     is_balanced: the summary's mass balance is 0, as it is where nothing flows.
-    transport, connections: the summary's entries.
+    transport, connections, accuracy: the summary's entries.
     """
 
     name: str
@@ -54,6 +54,7 @@ class Run:
     max_time: float | None
     transport: dict[str, Any]
     connections: dict[str, list[dict[str, Any]]]
+    accuracy: dict[str, Any]
 
     def when(self, time: float | None) -> str:
         """Return words such as " at t = 30 day" for a step's time, or else the run's last. None for a steady run."""
@@ -142,6 +143,7 @@ def _run_of(
         max_time=case.transport and case.transport.max_time,
         transport=dict(summary.get("transport", {})),
         connections=connections,
+        accuracy=dict(summary.get("accuracy", {})),
     )
 
 

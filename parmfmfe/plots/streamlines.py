@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from parmfmfe.element.geometry import face_corners, jacobians, positions
+from parmfmfe.element.geometry import face_corners, jacobians, positions, reference_coordinates
 from parmfmfe.element.matrices import adjugates, determinants, transform
 from parmfmfe.element.polynomials import lagrange_basis
 from parmfmfe.element.quadrature import lattice
+from parmfmfe.mesh.search import points_in_boxes
 from parmfmfe.plots.fields import Fields
 from parmfmfe.plots.views import View
 
@@ -21,6 +22,8 @@ PATIENCE = 200
 CLOSED = 1e-9
 # No line goes where the speed is below this share of the high speeds in view.
 SLOW = 5e-4
+# The cell across a face that matches none is looked for this share of a cell beyond it.
+BEYOND = 1e-4
 
 
 def face_ends(corners: np.ndarray) -> np.ndarray:
@@ -40,6 +43,28 @@ def facing(corners: np.ndarray) -> np.ndarray:
     others = np.full(len(keys), -1)
     others[order[pairs]], others[order[pairs + 1]] = order[pairs + 1], order[pairs]
     return others
+
+
+def cells_beyond(
+    corners: np.ndarray, others: np.ndarray, faces: np.ndarray, along: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cell, or -1, and the place in it, just beyond points `along` some faces that match no other."""
+    reference = np.column_stack([along, along])
+    reference[np.arange(len(faces)), faces % 4 // 2] = faces % 2 + (2 * (faces % 2) - 1) * BEYOND
+    points = positions(corners[faces // 4], reference[:, None])[:, 0]
+    near = np.unique(np.flatnonzero(others < 0) // 4)
+    cells, places = np.full(len(faces), -1), np.zeros_like(points)
+    for boxes, rows in points_in_boxes(points, corners[near].min(axis=1), corners[near].max(axis=1)):
+        found = reference_coordinates(corners[near[boxes]], points[rows])
+        is_inside = (np.abs(found - 0.5) <= 0.5).all(axis=1)
+        cells[rows[is_inside]], places[rows[is_inside]] = near[boxes[is_inside]], found[is_inside]
+    return cells, places
+
+
+def outline(corners: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the ends, (n, 2, 2), of the faces beyond which there is no cell, as there is at a hanging node."""
+    faces = np.flatnonzero(others < 0)
+    return face_ends(corners)[faces[cells_beyond(corners, others, faces, np.full(len(faces), 0.47))[0] < 0]]
 
 
 class Tracer:
@@ -133,8 +158,12 @@ class Tracer:
             for c, f in ((cells[rows], face), (beyond, other))
         )
         along = reference[rows, 1 - face // 2]
+        unmatched = (4 * cells[rows] + face)[beyond < 0]
         cells, reference = cells.copy(), reference.copy()
         cells[rows] = beyond
         reference[rows, other // 2] = other % 2
         reference[rows, 1 - other // 2] = np.where((ours * theirs).sum(axis=1) > 0, along, 1 - along)
+        if len(unmatched):
+            found = cells_beyond(self.corners, self.others, unmatched, along[beyond < 0])
+            cells[rows[beyond < 0]], reference[rows[beyond < 0]] = found
         return cells, reference

@@ -23,14 +23,12 @@ from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import NonlinearSolver
 from parmfmfe.studies.adaptive.goals import Goals, reported_numbers
 from parmfmfe.studies.adaptive.hierarchy import Hierarchy
-from parmfmfe.studies.adaptive.indicators import ErrorGauge, Indicators
+from parmfmfe.studies.adaptive.indicators import SAFETY, ErrorGauge, Indicators
 from parmfmfe.studies.adaptive.loop import Assessment, refine_until_accurate
 from parmfmfe.studies.adaptive.wells import WellErrors
 from parmfmfe.studies.preparation import load_code
 from parmfmfe.studies.steady import solve_from
 
-# The estimate is this many times the sum of the indicators, which are calibrated to be right on average.
-SAFETY = 1.3
 # Beyond this many reported numbers, several share a dual flow.
 MOST_DUALS = 8
 # The rounds are solved to this share of the target, and the dual flows to this tolerance.
@@ -235,8 +233,8 @@ def refine_flow(
         return Refined(problem, None), None, {"target": case.accuracy, "estimated": None, "reached": False, "rounds": 0}
     if case.time:
         progress.warn(
-            f"The mesh is refined for the steady flow at t = {study.time:.4g}, when the rates are largest. The target is "
-            "not assured for the transient flow, whose fronts and time steps have errors of their own."
+            f"The mesh is refined for the steady flow at t = {study.time:.4g}, when the rates are largest. The "
+            "target is not assured for the transient flow, whose fronts and time steps have errors of their own."
         )
         refined, entries = replace(refined, pressure=None), entries | {"reached": False}
     if study.solver.problem is refined.problem:

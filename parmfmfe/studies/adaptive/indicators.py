@@ -14,6 +14,8 @@ from parmfmfe.discretisation.system import Conductances
 from parmfmfe.results.estimate import corner_energies, error_factors, face_contrasts, find_energies
 from parmfmfe.results.overlap_errors import OverlapErrors
 
+# An estimate is this many times the sum of its indicators, which are calibrated to be right at a singular corner.
+SAFETY = 1.3
 # A neighbour that is this many times more permeable feeds a cell's corner, and is refined with it.
 FEEDING = 4.0
 # Halving a cell removes nearly all of a smooth error, but only about this share of a singular one.

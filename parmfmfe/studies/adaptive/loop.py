@@ -21,8 +21,9 @@ HIGHEST_ORDER = 4
 MARKED_SHARE, GAIN = 0.85, 0.3
 # The order is raised instead if over this share of the cells is marked, and under the next of the error is rough.
 WIDESPREAD, ROUGH_SHARE = 0.25, 0.5
-# The error is taken to fall by a factor between these in a round, when it is judged by how much the results change.
-FASTEST, SLOWEST = 0.05, 0.7
+# The estimate is calibrated against how much the results change as it falls, with this margin, but is lowered no
+# further than to this share.
+MARGIN, LEAST_SHARE = 1.5, 0.55
 
 Result = TypeVar("Result")
 
@@ -52,13 +53,18 @@ class Study(Protocol[Result]):
         """Solve on the hierarchy's mesh, at the case's order. `before` is that of the round before. Collective."""
 
 
-def _with_history(now: Assessment[Any], before: Assessment[Any] | None) -> float:
-    """Return the estimate, raised if the results still change by more than it allows for."""
-    if before is None:
-        return now.estimated
-    change = float((np.abs(now.values - before.values) / now.scales).max(initial=0.0))
-    ratio = min(max(now.estimated / (before.estimated or 1.0), FASTEST if now.is_sure else 0.5), SLOWEST)
-    return max(now.estimated, change * ratio / (1 - ratio))
+def _calibrated(now: Assessment[Any], earlier: list[tuple[np.ndarray, float]]) -> float:
+    """Return the estimate, corrected by what the rounds have shown. earlier: their values and their own estimates."""
+
+    def change(values: np.ndarray) -> float:
+        return float((np.abs(now.values - values) / now.scales).max(initial=0.0))
+
+    shares = [
+        change(values) / (estimated - now.estimated) for values, estimated in earlier if estimated > 1.5 * now.estimated
+    ]
+    calibrated = now.estimated * (max(MARGIN * max(shares[-2:]), LEAST_SHARE) if shares else 1.0)
+    # Indicators that may have missed something are not trusted below half of the last change.
+    return max(calibrated, change(earlier[-1][0]) / 2) if earlier and not now.is_sure and not shares else calibrated
 
 
 class _Stop(Exception):
@@ -106,9 +112,10 @@ def refine_until_accurate(
     """Return the last round's result, and the summary's `accuracy`. Collective."""
     target, hierarchy, rounds, reason = case.accuracy, Hierarchy.of(mesh), [], ""
     assert target is not None
-    found, before = study.assess(hierarchy, case, None), None
+    found = study.assess(hierarchy, case, None)
+    earlier: list[tuple[np.ndarray, float]] = []
     while True:
-        mesh, estimated = hierarchy.mesh, _with_history(found, before)
+        mesh, estimated = hierarchy.mesh, _calibrated(found, earlier)
         unknowns = mesh.global_count * case.order**mesh.dimension
         rounds.append(
             {
@@ -118,19 +125,20 @@ def refine_until_accurate(
                 "estimated": min(estimated, 1.0),
             }
         )
-        progress.show(
-            f"round {len(rounds)}: {mesh.global_count:,} cells at order {case.order}, estimated error {percent(estimated)}"
-        )
-        if estimated <= target and (found.is_sure or before is not None):
+        size = f"{mesh.global_count:,} cells at order {case.order}"
+        cautious = max(estimated, found.estimated)
+        doubt = f", but perhaps {percent(cautious)}" * (estimated <= target < cautious)
+        progress.show(f"round {len(rounds)}: {size}, estimated error {percent(estimated)}{doubt}")
+        if cautious <= target and (found.is_sure or earlier):
             break
         try:
             if len(rounds) == MAX_ROUNDS:
                 raise _Stop(f"it has taken {MAX_ROUNDS} rounds")
             progress.phase("mesh")
             progress.status(f"round {len(rounds) + 1}: refining")
-            finer, next_case = _next_round(hierarchy, case, found, estimated)
-            before, found = found, study.assess(finer, next_case, hierarchy)
-            before, hierarchy, case = replace(before, result=None), finer, next_case
+            finer, next_case = _next_round(hierarchy, case, found, cautious)
+            earlier.append((found.values, found.estimated))
+            found, hierarchy, case = study.assess(finer, next_case, hierarchy), finer, next_case
         except _Stop as stop:
             reason = str(stop)
             break

@@ -151,7 +151,7 @@ def _tips(mesh: Mesh, is_outer: np.ndarray) -> np.ndarray:
 def _by_position(mesh: Mesh, topology: Topology, counts: tuple[int, ...]) -> Blocks:
     comm, corners, owned = mesh.comm, mesh.cells.corners, mesh.owned
     low, high = comm.min(corners.min(axis=(0, 1), initial=np.inf)), comm.max(corners.max(axis=(0, 1), initial=-np.inf))
-    centres = corners.mean(axis=1)
+    centres = mesh.cells.selecting.mean(axis=1)
     places = ((centres - low) / (high - low) * counts).astype(np.int64).clip(max=np.array(counts) - 1)
     block = np.ravel_multi_index(tuple(places.T), counts, order="F")
     others = _cells_beyond(topology, owned, block)

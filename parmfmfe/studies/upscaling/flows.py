@@ -4,15 +4,15 @@ The result is the work u_i . A u_j of the flows. It equals the flow times the pr
 square of the solver's, so a block with a barrier keeps its digits beside one that conducts well.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from parmfmfe.case.model import Boundary, Case, Formula
-from parmfmfe.discretisation.flow import residual_of
-from parmfmfe.discretisation.forcing import forcing_at
+from parmfmfe.discretisation.flow import Flow, residual_of
+from parmfmfe.discretisation.forcing import Forcing, forcing_at
 from parmfmfe.discretisation.grid import Grid, make_grid
 from parmfmfe.discretisation.problem import Problem, bind_problem
 from parmfmfe.element.element import CellVectors
@@ -34,6 +34,9 @@ _ROLES = 8
 _ALL_SIDES = "all sides of the blocks"
 # Periodic flows are solved to the case's tolerance up to this contrast, and more tightly beyond.
 _MILD_CONTRAST = 1e3
+
+# Hears of each flow: its solver, the cells that were kept, the block of each of the solver's cells, and their count.
+Watcher = Callable[[FlowSolver, Flow, np.ndarray, np.ndarray, int], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +117,12 @@ class BlockFlows:
         kept: np.ndarray,
         progress: Progress,
         normals: np.ndarray | None = None,
+        watcher: Watcher | None = None,
     ) -> None:
         progress.phase("setup")
         mesh = _with_roles(grid.mesh, blocks)
         self.comm, self.count, self.progress = mesh.comm, blocks.count, progress
+        self._kept, self._watcher = kept, watcher
         if self.count == 1 and normals is None and not self.comm.any(not kept.all()):
             self.grid = replace(grid, mesh=mesh)
         else:
@@ -137,6 +142,12 @@ class BlockFlows:
         boundary = Boundary(group, None, Formula(number(0), place), None, None, place)
         return bind_problem(replace(self.case, boundaries=(boundary,)), self.grid, self.rock, allow_empty=True)
 
+    def _solve(self, solver: FlowSolver, forcing: Forcing) -> Flow:
+        flow = solver.solve(forcing)
+        if self._watcher:
+            self._watcher(solver, flow, self._kept, self._block, self.count)
+        return flow
+
     def conductances(self, axis: int) -> np.ndarray:
         """Return the flow through each block for a unit drop between its two sides along an axis: (blocks,)."""
         if (problem := self._problem(_sides(axis))) is None:
@@ -147,7 +158,7 @@ class BlockFlows:
             for each in problem.boundaries.potentials(0.0)
         ]
         with FlowSolver(problem, self.case.solver, self.progress) as solver:
-            response = _respond(solver, faces)
+            response = _respond(solver, faces, self._solve)
         return self._work(response, response)
 
     def moments(self) -> np.ndarray:
@@ -163,7 +174,7 @@ class BlockFlows:
         with FlowSolver(problem, self.case.solver, self.progress) as solver:
             for i in range(d):
                 driven = [replace(each, values=-at[..., i]) for each, at in zip(faces, places, strict=True)]
-                responses.append(_respond(solver, driven))
+                responses.append(_respond(solver, driven, self._solve))
                 for j in range(i + 1):
                     moments[:, i, j] = moments[:, j, i] = self._work(responses[i], responses[j])
         return moments
@@ -183,8 +194,8 @@ class BlockFlows:
         is_ours = first < owned
         with FlowSolver(problem, replace(self.case.solver, tolerance=tolerance), self.progress) as solver:
             for j in range(d):
-                flow = solver.solve(
-                    replace(forcing, controls=forcing.controls | {"traces": traces.shifts[:, j] / sizes})
+                flow = self._solve(
+                    solver, replace(forcing, controls=forcing.controls | {"traces": traces.shifts[:, j] / sizes})
                 )
                 # What leaves by the far side comes back by the near one, which is the first of its pair.
                 through = -(flow.coupled["traces"][:, 0].sum(axis=1) * sizes)[is_ours, None] * traces.shifts[is_ours]
@@ -198,7 +209,7 @@ class BlockFlows:
         return totals(self.comm, self._block, work, self.count)
 
 
-def _respond(solver: FlowSolver, faces: list[FaceValues]) -> _Response:
+def _respond(solver: FlowSolver, faces: list[FaceValues], solve: Callable[[FlowSolver, Forcing], Flow]) -> _Response:
     """Solve for pressures on faces.
 
     Each part's are first centred, so that one which does not percolate has no flow at all, and scaled, so that all
@@ -219,7 +230,7 @@ def _respond(solver: FlowSolver, faces: list[FaceValues]) -> _Response:
     scaled = [replace(each, values=(each.values - middle[each.cells]) / size[each.cells]) for each in faces]
     forcing = forcing_at(problem)
     load = problem.boundaries.load(problem.rock, scaled, forcing.prescribed)
-    flow = solver.solve(replace(forcing, load=load))
+    flow = solve(solver, replace(forcing, load=load))
     cells = load.cells[load.cells < owned]
     divergence = -problem.numbering.pressures(residual_of(problem, flow))
     return _Response(

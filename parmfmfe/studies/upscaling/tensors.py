@@ -15,7 +15,7 @@ from parmfmfe.model.plausibility import refuse_markers
 from parmfmfe.model.rock import Rock
 from parmfmfe.progress import Progress
 from parmfmfe.studies.upscaling.blocks import LOOSE, Blocks, check_counts, divide
-from parmfmfe.studies.upscaling.flows import BlockFlows
+from parmfmfe.studies.upscaling.flows import BlockFlows, Watcher
 from parmfmfe.studies.upscaling.shapes import Shapes, measure_shapes
 
 
@@ -72,7 +72,12 @@ def _unwrapped(grid: Grid) -> Grid:
 
 
 def upscale(
-    grid: Grid, case: Case, conditions: str, counts: tuple[int, ...] | None, progress: Progress
+    grid: Grid,
+    case: Case,
+    conditions: str,
+    counts: tuple[int, ...] | None,
+    progress: Progress,
+    watcher: Watcher | None = None,
 ) -> tuple[Upscaled, Upscaled | None]:
     """Upscale the whole rock, and any blocks, under "fixed", "linear" or "periodic" conditions. Collective."""
     grid = _unwrapped(grid)
@@ -85,14 +90,22 @@ def upscale(
     find_inner_faces(rock.fields, grid.topology, case)  # An interface may miss a block, but not the whole mesh.
     progress.note(*rock.notes, *rock.fields.notes)
     progress.warn(*case.warnings, *rock.fields.warnings)
-    whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress)
+    whole = _upscale_blocks(grid, case, rock, conditions, (1,) * mesh.dimension, progress, watcher)
     if not counts:
         return whole, None
-    return whole, whole if counts == whole.counts else _upscale_blocks(grid, case, rock, conditions, counts, progress)
+    return whole, whole if counts == whole.counts else _upscale_blocks(
+        grid, case, rock, conditions, counts, progress, watcher
+    )
 
 
 def _upscale_blocks(
-    grid: Grid, case: Case, rock: Rock, conditions: str, counts: tuple[int, ...], progress: Progress
+    grid: Grid,
+    case: Case,
+    rock: Rock,
+    conditions: str,
+    counts: tuple[int, ...],
+    progress: Progress,
+    watcher: Watcher | None,
 ) -> Upscaled:
     progress.phase("setup")
     progress.status("finding the sides")
@@ -104,7 +117,9 @@ def _upscale_blocks(
     is_live = rock.largest[: mesh.owned] > 0
     tensors, along_axes = np.zeros((blocks.count, d, d)), np.zeros((blocks.count, d))
     if mesh.comm.any(is_live.any()):
-        flows = BlockFlows(grid, case, blocks, is_live, progress, shapes.normals if conditions == "periodic" else None)
+        flows = BlockFlows(
+            grid, case, blocks, is_live, progress, shapes.normals if conditions == "periodic" else None, watcher
+        )
         if conditions != "fixed":
             moments = flows.moments() if conditions == "linear" else flows.periodic_moments()
             tensors = _ratio(moments, shapes.volume[:, None, None])
