@@ -46,6 +46,8 @@ def _finite(images: list[np.ndarray]) -> np.ndarray:
 
 
 def _is_constant(values: np.ndarray, palette: Palette) -> bool:
+    if palette.is_signed:
+        return not values.any()
     return bool(np.ptp(values) <= palette.noise * np.abs(values).max())
 
 

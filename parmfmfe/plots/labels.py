@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
+from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.transforms import Bbox
 
 from parmfmfe.plots.style import INK, literal
 
@@ -57,3 +59,22 @@ def place_labels(axes: Axes, names: Sequence[str], points: np.ndarray) -> None:
                 annotation_clip=False,
                 zorder=6,
             )
+
+
+def hide_covered(axes: Axes, labels: Sequence[Text]) -> None:
+    """Hide each of the `labels` that would overprint an earlier one, a mark, or any other text in the axes."""
+    reach = MARK * axes.figure.dpi / 72
+    marks = (axes.transData.transform(line.get_xydata()[0]) for line in axes.lines if len(line.get_xydata()) == 1)
+    taken = [Bbox([point - reach, point + reach]) for point in marks]
+    taken += [Text.get_window_extent(_positioned(text)).padded(reach / 2) for text in axes.texts if text not in labels]
+    for label in labels:
+        box = label.get_window_extent()
+        if box.count_overlaps(taken):
+            label.set_visible(False)
+        else:
+            taken.append(box)
+
+
+def _positioned(text: Text) -> Text:
+    text.get_window_extent()  # An annotation finds its place only now. Its own extent would include its leader line.
+    return text

@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from parmfmfe.plots.capture import Zone
-from parmfmfe.plots.labels import place_labels
+from parmfmfe.plots.labels import hide_covered, place_labels
 from parmfmfe.plots.raster import pixel_centres
 from parmfmfe.plots.records import Run
 from parmfmfe.plots.style import INK, LINE_COLOURS, literal
@@ -85,8 +85,10 @@ def draw_contours(axes: Axes, view: View, image: np.ndarray, levels: np.ndarray,
     if len(levels) and min(image.shape) > 1:
         x, y = (pixel_centres(view.lower[axis], view.upper[axis], image.shape[1 - axis]) / length for axis in (0, 1))
         contours = axes.contour(x, y, image, levels, colors=CONTOUR, linewidths=0.8, linestyles="solid", zorder=2)
-        for label in axes.clabel(contours, fmt="%.8g", fontsize=7.5, inline_spacing=2):
+        labels = list(axes.clabel(contours, fmt="%.8g", fontsize=7.5, inline=False))
+        for label in labels:
             label.set(path_effects=_HALO, color=INK, zorder=3.5)
+        hide_covered(axes, labels)
 
 
 def draw_zones(axes: Axes, zones: list[Zone], length: float, is_named: bool) -> None:
@@ -100,7 +102,7 @@ def draw_zones(axes: Axes, zones: list[Zone], length: float, is_named: bool) -> 
 
 
 def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
-    """Mark lines, wells and probes. In 3D all wells are shown, as seen across the slice; distant ones are dashed."""
+    """Mark lines, wells and probes. In 3D all wells are shown, as seen across the slice; distant ones are faint."""
     for kind, segments in run.lines if view.axes == (0, 1) else ():
         draw_lines(axes, segments, length, capstyle="round", zorder=3.2, **_LINE_STYLES[kind])
     marks: list[tuple[str, np.ndarray, dict[str, Any]]] = []
@@ -111,13 +113,14 @@ def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
         else:
             line = np.array([[points[0, view.axes[0]], height] for height in (view.upper[1], view.lower[1])])
         style: dict[str, Any] = {"linewidths": 1.4, "path_effects": _HALO}
+        label, size = name, 9
         if view.axes[1] == 2:
             across, reach = points[:, 1 - view.axes[0]], NEAR * (view.upper - view.lower)[0]
             if not across.min() - reach < view.level < across.max() + reach:
-                style = {"linewidths": 0.9, "linestyles": "dashed"}
+                style, label, size = {"linewidths": 0.9, "linestyles": "dashed"}, "", 5
         draw_lines(axes, [line], length, colors=colour, zorder=4, **style)
         head = np.clip(line[0], view.lower, view.upper) if len(line) > 1 else line[0]
-        marks.append((name, head, {"color": colour, "marker": marker, "markersize": 9}))
+        marks.append((label, head, {"color": colour, "marker": marker, "markersize": size}))
     for name, point in run.probes.items():
         marks.append((name, point[list(view.axes)], {"color": INK, "marker": "o", "markersize": 5}))
 
@@ -125,5 +128,6 @@ def draw_places(axes: Axes, view: View, run: Run, length: float) -> None:
     marks = [mark for mark in marks if (np.abs(mark[1] - middle) < reach).all()]
     for _, point, style in marks:
         axes.plot(*point / length, markeredgecolor="white", clip_on=False, zorder=5, **style)
+    marks = [mark for mark in marks if mark[0]]
     if 0 < len(marks) <= MOST_LABELS:
         place_labels(axes, [name for name, _, _ in marks], np.array([point for _, point, _ in marks]) / length)
