@@ -56,7 +56,7 @@ def find_budget(problem: Problem, conductances: np.ndarray, flow: Flow) -> dict[
             own[key] = own.get(key, 0) + rates
     if not problem.source.is_zero:
         own["source", ""] = np.array(_in_and_out(flow.source.sum(axis=1)))
-    if problem.case.time:
+    if problem.case.time or (problem.case.datum and problem.comm.any(flow.stored.any())):
         own["storage", ""] = np.array(_in_and_out(-flow.stored.sum(axis=1)))
     lines = {("boundary", name): rates for name, rates in _boundary_rates(problem, conductances, flow).items()}
     lines |= zip(own, problem.comm.sum(np.reshape([*own.values()], (-1, 2))), strict=True)

@@ -18,6 +18,7 @@ from parmfmfe.solvers.flow import FlowSolver
 MAX_ROUNDS = 100
 # A well may pass a limit by this share of the limit, or of the whole flow.
 SLACK = 1e-7
+_ROUND_OFF = 1e-12
 # A shut well keeps this share of its factors: too little for crossflow, but enough to tell when it could open.
 SHUT_SHARE = 1e-9
 
@@ -58,8 +59,8 @@ def solve_within_limits(solver: FlowSolver, flow: Flow, progress: Progress) -> F
 def _account_for_storage(problem: Problem, flow: Flow, progress: Progress) -> None:
     """Book as storage the source with which `ClosedParts` has made up for rates that do not balance."""
     source = forcing_at(problem).source
-    flow.source, flow.stored = source, source - flow.source
-    if problem.comm.sum(float(np.abs(flow.stored).sum())) > SLACK * flow.total:
+    if problem.comm.sum(float(np.abs(source - flow.source).sum())) > _ROUND_OFF * flow.total:
+        flow.source, flow.stored = source, source - flow.source
         progress.note(
             "No well holds a pressure where the rates do not balance. So the flow there is the pseudo-steady state "
             "about the initial pressure, in which storage makes up the difference."

@@ -230,3 +230,24 @@ def test_includes_that_multiply_are_refused(tmp_path):
     (tmp_path / "10.inc").write_text("")
     with pytest.raises(ParmfmfeError, match="10000 included files"):
         read_deck(tmp_path, "INCLUDE\n0.inc /")
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "expected"),
+    [
+        ("BOX\n1 1 1 1 1 1 /\nBOX\n6* /\nMULTIPLY\nPERMX 2 /\n/\n", "PERMX", [200] + 11 * [100]),
+        ("MULTIPLY\nPERMX 2 /\nSKIP\nPERMX 5 /\nENDSKIP\nPERMX 3 /\n/\n", "PERMX", 12 * [600]),
+        ("PERMZ   from kv/kh\n12*7 /\n", "PERMZ", 12 * [7]),
+        ("BOX\n4* 1 1 /\nPERMZ\n1 2 3 4 5 6 /\nENDBOX\n", "PERMZ", 2 * [1, 2, 3, 4, 5, 6]),
+        ("PORO\n6*0.25 5*0.5 1* /\n", "PORO", 6 * [0.25] + 5 * [0.5] + [0.25]),
+        ("REGIONS\nEQUALS\nFIPZON 1 /\nFIPZON 2 4* 2 2 /\n/\nCOPY\nFIPZON FIPNUM /\n/\n", "FIPNUM", 6 * [1] + 6 * [2]),
+    ],
+)
+def test_arrays_are_what_opm_flow_makes_of_them(tmp_path, text, name, expected):
+    assert read_deck(tmp_path, f"GRID\n{ROCK}{text}").cell_data[name].tolist() == expected
+
+
+def test_layers_are_stacked_under_the_top_layers_tops(tmp_path):
+    mesh = read_deck(tmp_path, ROCK + "TOPS\n6*1000 6*1004 /\n")
+    assert (len(mesh.walls), mesh.points[:, 2].min()) == (0, -1010)
+    assert "TOPS is not honoured below the top layer" in mesh.warnings[0]

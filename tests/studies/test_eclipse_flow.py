@@ -118,3 +118,11 @@ def test_sample_solves(sample):
     assert summary["solver"]["converged"]
     assert 0 < summary["solver"]["iterations"] < 500
     assert summary["mass_balance"] < 1e-8
+
+
+@pytest.mark.parametrize("name", ["k.npy", "k.inc"])
+def test_a_field_needs_no_value_in_inactive_cells(deck, tmp_path, name):
+    np.save(tmp_path / "k.npy", [np.nan] * 6 + [100] * 6)
+    (tmp_path / "k.inc").write_text("PERMX\n3* NaN NaN NaN\n6*100 /\n")
+    medium = {"permeability": {"file": str(tmp_path / name), "unit": "mD"}}
+    assert outflow(deck(BLOCKS + "ACTNUM\n6*0 6*1 /\n"), medium=medium) == pytest.approx(100 * 40 * 5 / 30)

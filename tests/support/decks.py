@@ -1,5 +1,6 @@
 """Eclipse decks for tests: small ones built from arrays, and the catalogue of public ones."""
 
+import struct
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,29 @@ def read_deck(folder, text, **options):
     path = folder / "model.data"
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
     return read_eclipse(path, **options)
+
+
+def model(grid, wells, head="", fluid="PVTW\n200 1 0 1 0 /\nDENSITY\n800 1000 1 /\n", datum="1000 200"):
+    """Return a whole deck. `grid` starts with its DIMENS or SPECGRID, and `wells` is its schedule."""
+    return (
+        f"RUNSPEC\n{head}\nSTART\n1 JAN 2020 /\nGRID\n{grid}PROPS\n{fluid}SOLUTION\nEQUIL\n{datum} /\nSCHEDULE\n{wells}"
+    )
+
+
+def binary(arrays, order=">", block=1000):
+    """Return the bytes of a file of named arrays, such as an EGRID. Floats are written in double precision."""
+
+    def record(body):
+        return struct.pack(f"{order}i", len(body)) + body + struct.pack(f"{order}i", len(body))
+
+    data = b""
+    for name, values in arrays.items():
+        values = np.ravel(values)
+        kind, code = {"f": ("DOUB", "f8"), "i": ("INTE", "i4"), "U": ("CHAR", "S8")}[values.dtype.kind]
+        values = (np.char.ljust(values, 8) if kind == "CHAR" else values).astype(order + code)
+        data += record(struct.pack(f"{order}8si4s", name.ljust(8).encode(), len(values), kind.encode()))
+        data += b"".join(record(values[start : start + block].tobytes()) for start in range(0, len(values), block))
+    return data
 
 
 def volume(mesh):

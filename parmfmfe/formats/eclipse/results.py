@@ -47,6 +47,8 @@ def read_egrid(remarks: Remarks) -> Deck:
     pores, computed = arrays.pop("PORV", None), None
     if all(name in arrays for name in keywords.TRANSMISSIBILITIES):
         computed = _transmissibilities(init, arrays, active.reshape(shape), others, found.get("TRANNNC"))
+    elif system and ("NNC1" in others or "TRANX" in arrays):
+        raise Remarks(init).error("some of TRANX, TRANY and TRANZ are missing. The file is truncated: copy it again")
     elif system:
         remarks.warnings.append(f"{init.name} has no TRANX to TRANZ, so no multipliers act but MULTX to MULTZ-.")
     return Deck(

@@ -16,7 +16,7 @@ class Contacts:
     """Pairs of cells, by their i-fastest indices. The far face of `near` along `axis` meets the near face of `far`.
 
     near, far, axis: (n,). area: (n, 3), the vector area that they have in common, in the grid's unit.
-    is_grazing: (n,), the faces only come close, or have no area. Padding and rounding may yet make them overlap in the mesh.
+    is_grazing: (n,), the faces only come close, or have no area. Once padded, they may yet overlap in the mesh.
     """
 
     near: np.ndarray
