@@ -7,6 +7,7 @@ from parmfmfe.case.document import is_array
 from parmfmfe.case.model import ArrayValues, Field, FileValues, Formula, Function, MeshValues, Tensor
 from parmfmfe.case.outlines import names_shapes, read_area
 from parmfmfe.case.section import Entry, Section
+from parmfmfe.case.time_tables import TABLE_KEYS, read_time_table
 from parmfmfe.formulas.expression import Expression, number
 from parmfmfe.formulas.units import Quantity
 
@@ -98,9 +99,16 @@ def read_tensor(entry: Entry, quantity: Quantity, scope: Scope) -> Tensor:
 
 
 def _read_table(section: Section, quantity: Quantity | None, scope: Scope, timed: bool) -> Field:
-    form = section.one_of("formula", "file", "cell_data", "values")
+    form = section.one_of("formula", "file", "cell_data", "values", "table")
     if form is None:
-        raise section.entry.error('a field in braces needs one of the keys "formula", "file" and "cell_data".')
+        raise section.entry.error('a field in braces needs one of the keys "formula", "file", "cell_data" and "table".')
+    if form == "table":
+        if quantity is None or not (timed and scope.transient):
+            cause = "this key cannot depend on t" if scope.transient else "the case is steady, with no [time] table"
+            raise section.entry.error(f'a "table" steps in time, but {cause}. For a value in each cell, give a "file".')
+        return Formula(read_time_table(section, quantity), section.entry.place)
+    for stray in filter(section.__contains__, TABLE_KEYS):
+        raise section[stray].error('this key goes with a "table", and there is none. Remove it.')
     if "key" in section and form != "file":
         raise section["key"].error('"key" chooses an array or a column of a file, and there is no "file". Remove it.')
     scale = 1.0
@@ -129,7 +137,9 @@ def _formula(entry: Entry, expression: Expression, scope: Scope, timed: bool) ->
     if "t" in expression.variables and not scope.transient:
         raise entry.error("the formula depends on t, but the case is steady. Remove t, or add a [time] table.")
     if "t" in expression.variables and not timed:
-        raise entry.error("this key cannot depend on t. Only pressures, heads, fluxes, sources and rates can.")
+        raise entry.error(
+            "this key cannot depend on t. Only prescribed pressures, levels, fluxes, sources and rates can."
+        )
     if "z" in expression.variables and scope.grid_shape and len(scope.grid_shape) == 2:
         raise entry.error("the formula depends on z, but the mesh is 2D. Its coordinates are x and y.")
     return Formula(expression, entry.place)

@@ -21,7 +21,7 @@ _TABLES = {
     "drain": ("elevation", "conductance", "where", "line", "width"),
     "evapotranspiration": ("rate", "surface", "depth", "where"),
     "exact": ("pressure", "head"),
-    "time": ("end", "steps", "growth", "checkpoint_every", "initial"),
+    "time": ("end", "steps", "growth", "checkpoint_every", "initial", "report", "start"),
     "transport": ("time_of_flight", "particles", "direction", "max_time", "capture_zones"),
     "solver": ("tolerance", "max_iterations", "preconditioner", "max_newton_steps", "weighting"),
     "output": ("fields", "probes", "every", "drawdown"),
@@ -33,7 +33,7 @@ KEYS = {
     "case": (*_TOP, *_TABLES),
     **_TABLES,
     "outline": ("file", "name", "unit"),
-    "field": ("formula", "file", "cell_data", "values", "key", "unit"),
+    "field": ("formula", "file", "cell_data", "values", "key", "unit", "table", "time", "time_unit", "date_format"),
 }
 
 

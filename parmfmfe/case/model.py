@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -338,6 +339,7 @@ class Time:
 
     ends: the time at which each step ends, if `growth` does not give them.
     written: the steps, from 1, whose fields are written, if `every` under [output] does not give them.
+    reports: the steps that end at a time in `report`. Their fields are written in any case.
     """
 
     end: float
@@ -348,6 +350,18 @@ class Time:
     place: str
     ends: tuple[float, ...] = ()
     written: frozenset[int] = frozenset()
+    reports: frozenset[int] = frozenset()
+
+    def step_end(self, step: int) -> float:
+        """Return the time at which a step ends. The first is step 1."""
+        if step == self.steps:
+            return self.end
+        if self.ends:
+            return self.ends[step - 1] if step else 0.0
+        if self.growth == 1:
+            return self.end * step / self.steps
+        logarithm = math.log(self.growth)
+        return self.end * math.expm1(step * logarithm) / math.expm1(self.steps * logarithm)
 
 
 @dataclass(frozen=True)

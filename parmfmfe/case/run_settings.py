@@ -1,21 +1,25 @@
 """Read the tables that steer a run: time, transport, solver and output."""
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 from parmfmfe.case.fields import Scope, read_field
 from parmfmfe.case.model import Field, Output, SolverSettings, Time, Transport
 from parmfmfe.case.physics import read_points
-from parmfmfe.case.section import Section
+from parmfmfe.case.section import Entry, Section
+from parmfmfe.case.time_tables import read_moment, start_date
 from parmfmfe.formulas.units import LENGTH, TIME, Quantity
 from parmfmfe.limits import MAX_ITERATIONS, MAX_STEPS
 
 # The first step over the last, in powers of ten. Small steps near t = 0 can be represented; near the end they cannot.
 _STEP_RATIO_RANGE = (-60, 12)
+# No step is cut to less than this share of its end.
+_SAME_END = 1e-9
 
 
 def read_time(time: Section, pressure: Quantity, scope: Scope, has_exact: bool) -> Time:
-    end = time["end"].positive(TIME)
+    end = read_moment(time["end"])
     steps = time["steps"].integer(1, MAX_STEPS)
     growth = time.get("growth", 1).positive(None)
     decades = -(steps - 1) * math.log10(growth)
@@ -32,7 +36,28 @@ def read_time(time: Section, pressure: Quantity, scope: Scope, has_exact: bool) 
     elif not has_exact:
         raise time.entry.error('the key "initial" is missing. Give the state at t = 0 as a field, or as "steady".')
     checkpoint_every = time["checkpoint_every"].integer(1, MAX_STEPS) if "checkpoint_every" in time else None
-    return Time(end, steps, growth, checkpoint_every, initial, time.entry.place)
+    if "start" in time:
+        start_date(time["start"])
+    plain = Time(end, steps, growth, checkpoint_every, initial, time.entry.place)
+    return _with_reports(plain, time["report"]) if time.get("report", []).value != [] else plain
+
+
+def _with_reports(time: Time, report: Entry) -> Time:
+    """Cut the steps to end at the times to report too. An end that is nearly at one moves there."""
+    items = report.items("a list of times") if isinstance(report.value, list) else [report]
+    moments = sorted({read_moment(item) for item in items})
+    if moments[-1] > time.end * (1 + _SAME_END):
+        raise report.error(f"a time, {moments[-1]:g} s, is past the end, {time.end:g} s. Remove it, or raise `end`.")
+    ends: list[float] = []
+    reports = set()
+    plain = ((time.step_end(step), False) for step in range(1, time.steps + 1))
+    for moment, is_report in sorted([*plain, *((moment, True) for moment in moments)]):
+        if not ends or moment > ends[-1] * (1 + _SAME_END):
+            ends.append(moment)
+        if is_report:
+            ends[-1] = moment
+            reports.add(len(ends))
+    return replace(time, steps=len(ends), ends=tuple(ends), reports=frozenset(reports))
 
 
 def read_model_time(time: Section) -> Time:

@@ -211,11 +211,11 @@ class Section:
             raise self[given[1]].error(f'"{given[0]}" and "{given[1]}" cannot both be given. Keep one.')
         return given[0] if given else None
 
-    def file(self) -> Path:
-        """Return the path under `file`, and leave it absolute in the table."""
-        entry = self["file"]
+    def file(self, key: str = "file") -> Path:
+        """Return the path under a key, and leave it absolute in the table."""
+        entry = self[key]
         path = entry.document.find_file(entry.text(), entry.keys)
-        self.entry.value["file"] = str(path)
+        self.entry.value[key] = str(path)
         return path
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from parmfmfe.formulas.steps import STEPS
 from parmfmfe.formulas.tree import TESTS, Expression, apply, number, operands_first
 
 # f'(a), given a and f = f(a).
@@ -31,7 +32,12 @@ def derivative(expression: Expression, name: str) -> Expression:
     """Return the partial derivative by the variable `name`. Kinks and jumps are differentiated piece by piece."""
     rates: dict[Expression, Expression] = {}
     for node in operands_first([expression]):
-        if name not in node.variables or node.operation in TESTS or node.operation == "floor":
+        if (
+            name not in node.variables
+            or node.operation in TESTS
+            or node.operation == "floor"
+            or node.operation in STEPS
+        ):
             rates[node] = number(0)
         elif node.operation == "variable":
             rates[node] = number(1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from parmfmfe.formulas.steps import STEPS, with_tables
 from parmfmfe.formulas.tree import EQUALITY_TOLERANCE, TESTS, Expression, apply, operands_first
 
 _LARGEST_MULTIPLIED_POWER = 32
@@ -34,9 +35,12 @@ def evaluate(
     A result has the broadcast shape of the variables that it holds, so a constant is a float. It may be one of
     `values` or another result, so do not write into it. Where it is undefined it is NaN or infinite, with no warning.
     """
+    return _run(_plan(tuple(expressions), tuple((faster or {}).items())), values)
+
+
+def _run(plan: _Plan, values: Mapping[str, Any]) -> list[Any]:
     import numpy as np
 
-    plan = _plan(tuple(expressions), tuple((faster or {}).items()))
     registers: list[Any] = list(plan.constants)
     for register, name in plan.inputs:
         registers[register] = np.asarray(values[name], dtype=np.float64)[()]
@@ -50,6 +54,10 @@ def evaluate(
 
 @lru_cache(maxsize=64)
 def _plan(expressions: tuple[Expression, ...], faster: tuple[tuple[str, Callable[..., Any]], ...]) -> _Plan:
+    return _compile(with_tables(expressions, lambda part, times: _run(_compile([part], ()), {"t": times})[0]), faster)
+
+
+def _compile(expressions: Sequence[Expression], faster: tuple[tuple[str, Callable[..., Any]], ...]) -> _Plan:
     roots = _without_small_powers(expressions)
     nodes = operands_first(roots)
     register = {node: index for index, node in enumerate(nodes)}
@@ -97,6 +105,8 @@ def _product(base: Expression, exponent: int) -> Expression:
 def _function(operation: str) -> Callable[..., Any]:
     import numpy as np
 
+    if operation in STEPS:
+        return STEPS[operation]
     function = getattr(np, operation)
     if operation == "equal":
         return lambda a, b: 1.0 * (np.abs(a - b) / EQUALITY_TOLERANCE <= np.maximum(np.abs(a), np.abs(b)))

@@ -27,9 +27,13 @@ _ELEVATIONS = {"river": ("bottom", "stage"), "drain": ("elevation",)}
 
 @dataclass(frozen=True, eq=False)
 class BoundExchange:
-    """cells: (n,), owned, which may repeat. terms: gives the law's terms at a time, and is not collective."""
+    """cells: (n,), owned, which may repeat. shares: (n, pressures), each point's area, or its part of a list's row.
+
+    terms: gives the law's terms at a time, and is not collective.
+    """
 
     cells: np.ndarray
+    shares: np.ndarray
     terms: Callable[[float], np.ndarray]
 
 
@@ -52,7 +56,7 @@ def bind_list(given: ExchangeList, rock: Rock, element: Element) -> BoundExchang
         values[:STAGE] *= shares
         return values
 
-    return BoundExchange(cells, terms)
+    return BoundExchange(cells, shares, terms)
 
 
 def bind_table(
@@ -98,7 +102,7 @@ def bind_table(
         found[:STAGE] *= areas
         return found
 
-    return BoundExchange(cells, terms)
+    return BoundExchange(cells, areas, terms)
 
 
 def _law(kind: str, values: dict[str, np.ndarray]) -> tuple[np.ndarray | float, ...]:

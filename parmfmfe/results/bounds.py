@@ -16,6 +16,7 @@ from parmfmfe.discretisation.flow import Flow, coupled_inflows
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import Conductances
 from parmfmfe.results.solution import Cells, Solution
+from parmfmfe.results.water_levels import level_warnings
 
 # A reading that is cut by more than this share of the range of pressure gets a warning.
 NOTICEABLE = 1e-3
@@ -90,7 +91,8 @@ class BoundedSolution(Solution):
         return bool(deepest > share * (high + minus_low) > 0)
 
     def warnings(self) -> list[str]:
-        """Return a warning if the readings since the last call were cut by more than a trifle. Collective."""
-        if not self.was_cut_by(NOTICEABLE):
-            return []
-        return [THIN_FRONT if self.problem.case.time else _OVERSHOOT.format(self.problem.case.pressure_word)]
+        """Warn of water levels, and if the readings since the last call were cut by more than a trifle. Collective."""
+        case, found = self.problem.case, level_warnings(self.problem, self.flow)
+        if self.was_cut_by(NOTICEABLE):
+            found.append(THIN_FRONT if case.time else _OVERSHOOT.format(case.pressure_word))
+        return found

@@ -18,6 +18,7 @@ from parmfmfe.discretisation.storage import Storage, unconfined_storage
 from parmfmfe.discretisation.water_table import Wetting
 from parmfmfe.errors import NotConvergedError
 from parmfmfe.model.exchanges import CONDUCTANCE, STAGE
+from parmfmfe.model.saturation import DRY_SHARE
 from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.backends import make_krylov
@@ -155,6 +156,16 @@ class NonlinearSolver(FlowSolver):
         if self.problem.water_table is None:
             self.closed.remove_means(flow.pressure)
         return flow
+
+    def overdraws(self, start: np.ndarray, previous: np.ndarray) -> bool:
+        """Tell whether a stage would start with less than no water in a cell that has none below to draw on."""
+        table, storage = self.problem.water_table, self.storage
+        if table is None or storage is None or self.capacity is None:
+            return False
+        held = -storage.gain(previous, np.minimum(table.bottom - previous, 0))
+        lack = self.capacity * (previous - start) - held
+        is_short = storage.converts & (lack > DRY_SHARE * self.capacity * table.thickness)
+        return self.comm.any(is_short[table.is_lowest].any())
 
     def _open_parts(self, forcing: Forcing) -> None:
         """Find the closed parts again, as rivers and the like may come and go."""

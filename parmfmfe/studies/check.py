@@ -67,7 +67,6 @@ def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, 
     from parmfmfe.discretisation.grid import make_grid
     from parmfmfe.studies.preparation import build_problem, load_code
     from parmfmfe.studies.run import Run
-    from parmfmfe.studies.transient.schedule import step_end
 
     load_code(mesh.comm, mesh.dimension, case.order, progress)
     problem = build_problem(make_grid(mesh, case.order), case, progress)
@@ -75,7 +74,7 @@ def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, 
     if case.time:  # A formula may fail only later. A hundred times stand for all.
         forcing = None
         for step in np.unique(np.linspace(1, case.time.steps, 100).astype(int)).tolist():
-            forcing = forcing_at(problem, step_end(case.time, step), forcing)
+            forcing = forcing_at(problem, case.time.step_end(step), forcing)
     owned = problem.mesh.owned
     for boundary in case.boundaries:
         if boundary.where is not None or boundary.name not in boundaries:

@@ -54,6 +54,8 @@ class SteadyStudy:
         solution.postprocess()
         outcome = Outcome(solution, model_entries(problem) | flow_entries(solution, self.probes))
         self.progress.warn(*solution.warnings())
+        if table := problem.water_table:
+            outcome.cell_data["saturation"] = table.saturation(flow.pressure) @ problem.element.gauss.weights
         if problem.exact:
             outcome.summary["errors"] = error_norms(solution)
         estimate = estimate_error(solution)

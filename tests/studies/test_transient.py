@@ -10,7 +10,7 @@ from parmfmfe.output.lagrange import lagrange_points
 from parmfmfe.progress import Progress
 from parmfmfe.results.bounds import BoundedSolution
 from parmfmfe.results.solution import Solution
-from parmfmfe.studies.transient.schedule import Breaks, step_end
+from parmfmfe.studies.transient.schedule import Breaks
 from tests.support.transient import history_of, read_history, read_series, run
 
 DAY = 86400.0
@@ -235,15 +235,15 @@ def test_a_steady_start_is_that_of_the_conditions_at_time_zero():
 
 def test_steps_grow_and_reach_the_end():
     time = load_case(RESERVOIR, ["time.growth=1.2"]).time
-    ends = np.array([step_end(time, step) for step in range(9)])
+    ends = np.array([time.step_end(step) for step in range(9)])
     assert (ends[0], ends[-1]) == (0, 1e4)
     np.testing.assert_allclose(np.diff(ends)[1:] / np.diff(ends)[:-1], 1.2, rtol=1e-12)
 
 
 def test_breaks_are_found_in_formulas_of_space_too():
     breaks = Breaks(load_case(RESERVOIR, ["medium.source='where(x < t and t / 7 > 3, abs(t - 40), x > 3)'"]))
-    assert breaks.between(0, 100, 9) == pytest.approx([21, 40], rel=1e-14)
-    assert breaks.between(21, 40, 9) == []
+    assert breaks.between(0, 100, 9)[0] == pytest.approx([21, 40], rel=1e-14)
+    assert breaks.between(21, 40, 9) == ([], True)
 
 
 def test_too_many_breaks_draw_a_warning():

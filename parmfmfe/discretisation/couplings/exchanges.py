@@ -32,14 +32,14 @@ class ExchangeCoupling:
         has_tables = any(isinstance(each, Exchange) for each in case.exchanges)
         in_plan = is_plan_view(case, grid.mesh.dimension)
         columns = Columns(grid.mesh, grid.topology) if has_tables and not in_plan else None
-        self._bound = [
+        self.bound = [
             bind_table(each, rock, grid.element, grid.topology, columns)
             if isinstance(each, Exchange)
             else bind_list(each, rock, grid.element)
             for each in case.exchanges
         ]
-        self.cell = np.concatenate([each.cells for each in self._bound])
-        self.item = np.repeat(np.arange(len(self._bound)), [len(each.cells) for each in self._bound])
+        self.cell = np.concatenate([each.cells for each in self.bound])
+        self.item = np.repeat(np.arange(len(self.bound)), [len(each.cells) for each in self.bound])
         self.slopes = np.zeros((len(self.cell), grid.element.pressure_count))
         view = "a plan view" if in_plan else "a vertical section, in which y is up"
         self.notes = (f"The 2D model is taken as {view}.",) if has_tables and grid.mesh.dimension == 2 else ()
@@ -47,7 +47,7 @@ class ExchangeCoupling:
     def terms(self, time: float) -> np.ndarray:
         """Return the terms of the law, with elevations as the case gives them. Collective."""
         with self.comm.together():
-            found = [each.terms(time) for each in self._bound]
+            found = [each.terms(time) for each in self.bound]
         return np.concatenate(found, axis=1)
 
     def links(self, labels: np.ndarray) -> np.ndarray:

@@ -7,8 +7,10 @@ import numpy as np
 
 from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.discretisation.storage import drainable_capacity
 from parmfmfe.formulas.expression import Expression
 from parmfmfe.formulas.tree import operands_first
+from parmfmfe.model.exchanges import STAGE
 from parmfmfe.model.integrals import integrate
 from parmfmfe.parallel.exchange import Route, fetch_rows, holder_of
 from parmfmfe.studies.transient.schedule import driving_formulas
@@ -72,6 +74,10 @@ def _settings(problem: Problem) -> dict[str, str]:
         "the names of the boundaries": sorted(problem.outer.named),
         "the initial state": case.time.initial == "steady",
     }
+    if case.time.reports:
+        settings["the times to report"] = [f"{case.time.step_end(step):.12g}" for step in sorted(case.time.reports)]
+    if problem.water_table:
+        settings["the weighting"] = case.solver.weighting
     if case.simulation:
         settings |= {"the scheme": case.scheme, "the MODFLOW model": case.simulation.digest}
     formulas = {name: _digest(expression) for name, expression in driving_formulas(case).items()}
@@ -127,6 +133,25 @@ def _connections(problem: Problem) -> np.ndarray:
     return fetch_rows(comm, sums, mesh.cells.origin[: mesh.owned])
 
 
+def _groundwater(problem: Problem) -> dict[str, np.ndarray]:
+    """Blend the water table, and where each river and the like acts, with its terms at t = 0. Collective."""
+    found, exchanges = {}, problem.exchanges
+    if table := problem.water_table:
+        found["the water table"] = table.is_unconfined.astype(float)
+        found["the specific yield"] = _blend(drainable_capacity(problem))
+    if exchanges and not problem.case.simulation:
+        terms = np.nan_to_num(exchanges.terms(0.0), posinf=0, neginf=0)
+        for item, (each, bound) in enumerate(zip(exchanges.exchanges, exchanges.bound, strict=True)):
+            rows = exchanges.item == item
+            parts = {"cells": bound.shares, "rates": terms[:STAGE, rows], "levels": terms[STAGE:, rows]}
+            for name, values in parts.items():
+                blend = _blend(values if values.ndim == 2 else values.swapaxes(0, 1))
+                found[f'the {name} of {each.kind} "{each.name}"'] = (
+                    np.bincount(bound.cells, blend, problem.mesh.owned) + 0.0
+                )
+    return found
+
+
 def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray | None) -> Fingerprint:
     """capacity, given: the storage and the initial pressure, as `initial` finds them. Collective."""
     mesh, rock, points = problem.mesh, problem.rock, problem.element.gauss.points
@@ -147,4 +172,4 @@ def take_fingerprint(problem: Problem, capacity: np.ndarray, given: np.ndarray |
         CONNECTIONS: _connections(problem),
         "the initial state": np.zeros(mesh.owned) if given is None else _blend(given),
     }
-    return Fingerprint(_settings(problem), cells | conditions)
+    return Fingerprint(_settings(problem), cells | conditions | _groundwater(problem))

@@ -16,7 +16,6 @@ from parmfmfe.progress import Progress
 from parmfmfe.results.solution import Solution
 from parmfmfe.studies.transient.checkpoint import Checkpoint, CheckpointFile
 from parmfmfe.studies.transient.fingerprint import Fingerprint
-from parmfmfe.studies.transient.schedule import step_end
 from parmfmfe.studies.transient.stepping import State
 
 # Seconds between checkpoints, unless the case gives a number of steps.
@@ -77,8 +76,8 @@ class Recorder:
         """Write what is due. After a signal to any rank, that is a checkpoint, and SystemExit follows on all."""
         step, steps, every = state.step, self.time.steps, self.time.checkpoint_every
         is_written = step in self.time.written if self.time.written else step % self.output.every == 0
-        if self.output.fields and (is_written or step == steps):
-            self._series.add(step_end(self.time, step), solution)
+        if self.output.fields and (is_written or step == steps or step in self.time.reports):
+            self._series.add(self.time.step_end(step), solution)
         is_late = time.monotonic() - self._saved_at > CHECKPOINT_INTERVAL
         stop, is_due = self.comm.max([self._signal, step % every == 0 if every else is_late]).tolist()
         if stop or is_due or step == steps:

@@ -21,7 +21,6 @@ from parmfmfe.studies.transient.fingerprint import take_fingerprint
 from parmfmfe.studies.transient.initial import find_capacity, initial_state
 from parmfmfe.studies.transient.periods import PeriodStepper
 from parmfmfe.studies.transient.recorder import Recorder
-from parmfmfe.studies.transient.schedule import step_end
 from parmfmfe.studies.transient.stepping import State, Step, Stepper
 from parmfmfe.studies.transient.well_lag import warn_of_well_lag
 
@@ -58,11 +57,11 @@ def _budget(state: State) -> dict[str, dict[str, float]]:
     return {key: dict(zip(_BUDGET, values.tolist(), strict=True)) for key, values in totals.items()}
 
 
-def _row(time: float, step: Step, entries: dict[str, Any]) -> dict[str, Any]:
+def _row(time: float, step: Step, entries: dict[str, Any], has_exchanges: bool) -> dict[str, Any]:
     return {
         "step": step.state.step,
         "time": time,
-        **{key: entries[key] for key in ("probes", "wells", "boundary_flux")},
+        **{key: entries[key] for key in ("probes", "wells", "boundary_flux", *["budget"] * has_exchanges)},
         **_budget(step.state),
         "mass_balance": step.mass_balance,
         "iterations": step.iterations,
@@ -77,7 +76,7 @@ def _march(
     if state.step == time.steps:
         return state, BoundedSolution(problem, conductances, stepper.flow_of(state), state.bounds)
     for number in range(state.step + 1, time.steps + 1):
-        end = step_end(time, number)
+        end = time.step_end(number)
         progress.heading = f"step {number} of {time.steps}, t = {end:.4g}"
         try:
             step = stepper.advance(state)
@@ -89,7 +88,7 @@ def _march(
         progress.phase("output")
         progress.status("recording")
         state, solution = step.state, BoundedSolution(problem, conductances, step.flow, step.state.bounds)
-        history.append(_row(end, step, flow_entries(solution, probes)))
+        history.append(_row(end, step, flow_entries(solution, probes), problem.exchanges is not None))
         progress.warn(*solution.warnings())
         if recorder:
             recorder.after_step(state, solution, history)
@@ -124,7 +123,7 @@ class TransientStudy:
                 state, history = checkpoint.state, checkpoint.history
             else:
                 state, history = initial_state(solver, self.given), History()
-            warn_of_well_lag(problem, solver.system.conductances, self.capacity, step_end(time, 1), progress)
+            warn_of_well_lag(problem, solver.system.conductances, self.capacity, time.step_end(1), progress)
             solver.set_capacity(self.capacity)
             solver.progress = step_progress = _StepProgress(progress)
             stepper = PeriodStepper(solver, folder, state) if problem.case.simulation else Stepper(solver)

@@ -2,26 +2,15 @@
 
 import numpy as np
 
-from parmfmfe.case.model import Case, Field, Formula, Time
+from parmfmfe.case.model import Case, Exchange, Field, Formula
 from parmfmfe.formulas.expression import Expression, evaluate
+from parmfmfe.formulas.steps import STEPS, threshold
 from parmfmfe.formulas.tree import apply, operands_first
 
 # Two times that differ by less than this share are the same but for round-off.
 SAME_TIME = 1e-12
 # A search for a break looks at this many times at once.
 _SAMPLES = 65
-
-
-def step_end(time: Time, step: int) -> float:
-    """Return the time at which a step ends. The first is step 1."""
-    if step == time.steps:
-        return time.end
-    if time.ends:
-        return time.ends[step - 1] if step else 0.0
-    if time.growth == 1:
-        return time.end * step / time.steps
-    logarithm = np.log(time.growth)
-    return float(time.end * np.expm1(step * logarithm) / np.expm1(time.steps * logarithm))
 
 
 def driving_formulas(case: Case) -> dict[str, Expression]:
@@ -35,6 +24,9 @@ def driving_formulas(case: Case) -> dict[str, Expression]:
     for well in case.wells:
         fields[f'the {case.pressure_word} of well "{well.name}"'] = well.pressure
         fields[f'the rate of well "{well.name}"'] = well.rate
+    for each in case.exchanges:
+        for key, field in each.values.items() if isinstance(each, Exchange) else ():
+            fields[f'the {key} of {each.kind} "{each.name}"'] = field
     return {name: field.expression for name, field in fields.items() if isinstance(field, Formula)}
 
 
@@ -56,8 +48,15 @@ class Breaks:
     """The times at which a formula switches from one smooth piece to another, such as when a pump stops."""
 
     def __init__(self, case: Case) -> None:
-        switches = map(_switch, operands_first(driving_formulas(case).values()))
+        nodes = operands_first(driving_formulas(case).values())
+        known = {node: [time] for node in nodes if (time := threshold(node)) is not None}
+        known |= {node: STEPS[node.operation].times for node in nodes if node.operation in STEPS}
+        self._known = np.unique(np.concatenate([np.empty(0), *known.values()]))
+        switches = (_switch(node) for node in nodes if node not in known)
         self._switches = [switch for switch in switches if switch is not None and switch.variables == {"t"}]
+
+    def _known_within(self, low: float, high: float) -> np.ndarray:
+        return self._known[slice(*self._known.searchsorted([low, high]))]
 
     def _changed(self, times: np.ndarray) -> np.ndarray:
         """Mark the times at which some switch stands otherwise than at the first."""
@@ -65,20 +64,26 @@ class Breaks:
         return (values != values[:, :1]).any(axis=0)
 
     def is_at(self, time: float) -> bool:
-        return bool(self._changed(time * np.array([1 - SAME_TIME, 1 + SAME_TIME])).any())
+        around = time * np.array([1 - SAME_TIME, 1 + SAME_TIME])
+        return bool(len(self._known_within(*around)) or (self._switches and self._changed(around).any()))
 
     def before(self, time: float) -> float:
         """Return the time at which to read the formulas for a step that ends at `time`."""
         return time * (1 - SAME_TIME) if self.is_at(time) else time
 
-    def between(self, start: float, end: float, most: int) -> list[float]:
-        """Return the first `most` breaks that lie strictly between two times."""
+    def between(self, start: float, end: float, most: int) -> tuple[list[float], bool]:
+        """Return the breaks that lie strictly between two times, and whether those are all.
+
+        Those of tables and plain comparisons are known. The others are searched for, and left out if over `most`.
+        """
         found: list[float] = []
-        low = max(start * (1 + SAME_TIME), end * SAME_TIME)
-        while len(found) < most and (time := self._first(low, end * (1 - SAME_TIME))) is not None:
+        low, high = max(start * (1 + SAME_TIME), end * SAME_TIME), end * (1 - SAME_TIME)
+        known = self._known_within(low, high)
+        while self._switches and len(found) <= most and (time := self._first(low, high)) is not None:
             found.append(time)
             low = time * (1 + SAME_TIME)
-        return found
+        times = np.union1d(known, found if len(found) <= most else [])
+        return times[np.diff(times, prepend=0) > SAME_TIME * times].tolist(), len(found) <= most
 
     def _first(self, low: float, high: float) -> float | None:
         found = None

@@ -16,13 +16,16 @@ from parmfmfe.results.bounds import bounds_after
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import NonlinearSolver
 from parmfmfe.studies.transient.sampling import MOST_INTERVALS, MOST_PIECES, Sampling
-from parmfmfe.studies.transient.schedule import Breaks, step_end
+from parmfmfe.studies.transient.schedule import Breaks
 
 DIAGONAL = 1 - math.sqrt(0.5)
 # For each stage, its time as a share of the step, and the weights of the old slope and of the stages before.
 _TR_BDF2 = ((2 * DIAGONAL, (DIAGONAL,)), (1.0, ((1 - DIAGONAL) / 2,) * 2))
 # This scheme has the same order and stability function, and needs no old slope. It starts the other after a break.
 _SDIRK2 = ((DIAGONAL, (0.0,)), (1.0, (0.0, 1 - DIAGONAL)))
+# Only a scheme of first order keeps every volume positive. It takes the substeps in which an aquifer runs dry.
+_BACKWARD_EULER = ((1.0, (0.0,)),)
+_Scheme = tuple[tuple[float, tuple[float, ...]], ...]
 # A step multiplies some modes by -0.2. So that these have died first, the step after a break is cut into this many.
 SUBSTEPS = 4
 MOST_BREAKS = 64  # in one step
@@ -80,7 +83,7 @@ class Stepper:
     def advance(self, state: State) -> Step:
         """Take the next step, in pieces that end at each break within it."""
         self._iterations, self._mass_balance = 0, 0.0
-        start, end = step_end(self.time, state.step), step_end(self.time, state.step + 1)
+        start, end = self.time.step_end(state.step), self.time.step_end(state.step + 1)
         for first, last in pairwise([start, *self._breaks_between(start, end), end]):
             age = first - state.last_break
             count = SUBSTEPS if SUBSTEPS * age <= last - first else max(1, math.ceil((last - first) / age - 1e-6))
@@ -94,21 +97,20 @@ class Stepper:
 
     def flow_of(self, state: State) -> Flow:
         """Return the flow of a state that a checkpoint held, by solving its last stage again."""
-        start, end = step_end(self.time, state.step - 1), step_end(self.time, state.step)
+        start, end = self.time.step_end(state.step - 1), self.time.step_end(state.step)
         length = DIAGONAL * (end - start)
         return self._solve(
             self._forcing_at(self._breaks.before(end)), state.pressure - length * state.slope, length, state.pressure
         )
 
     def _breaks_between(self, start: float, end: float) -> list[float]:
-        found = self._breaks.between(start, end, MOST_BREAKS + 1)
-        if len(found) <= MOST_BREAKS:
-            return found
-        self.solver.progress.warn(
-            f"The formulas in t jump or bend over {MOST_BREAKS} times within one step, which is too often to follow. "
-            "They are only sampled in such steps. Take more steps."
-        )
-        return []
+        found, is_complete = self._breaks.between(start, end, MOST_BREAKS)
+        if not is_complete:
+            self.solver.progress.warn(
+                f"The formulas in t jump or bend over {MOST_BREAKS} times within one step, which is too often to "
+                "follow. They are only sampled in such steps. Take more steps."
+            )
+        return found
 
     def _intervals(self, start: float, end: float) -> int:
         intervals = self._sampling.intervals(start, end)
@@ -122,21 +124,32 @@ class Stepper:
 
     def _substep(self, state: State, begin: float, finish: float, intervals: int) -> tuple[State, Flow]:
         """intervals: of the quadrature that finds the forcing's mean, or 0 if the stages' own is exact."""
-        length = finish - begin
-        scheme = _SDIRK2 if begin - state.last_break < length / 2 else _TR_BDF2
-        slopes, rates, bounds = [state.slope], [state.rates], state.bounds
-        for share, weights in scheme:
+        scheme = _SDIRK2 if begin - state.last_break < (finish - begin) / 2 else _TR_BDF2
+        found = self._stages(scheme, DIAGONAL, state, begin, finish, intervals)
+        found = found or self._stages(_BACKWARD_EULER, 1.0, state, begin, finish, intervals)
+        assert found is not None
+        return found
+
+    def _stages(
+        self, scheme: _Scheme, diagonal: float, state: State, begin: float, finish: float, intervals: int
+    ) -> tuple[State, Flow] | None:
+        """Take a substep by one scheme. Return None if it would draw more water from a cell than that has."""
+        length, slopes, rates, bounds = finish - begin, [state.slope], [state.rates], state.bounds
+        for stage, (share, weights) in enumerate(scheme):
             start = state.pressure + sum(length * weight * slope for weight, slope in zip(weights, slopes, strict=True))
+            if isinstance(self.solver, NonlinearSolver) and self.solver.overdraws(start, state.pressure):
+                return None
             time = self._breaks.before(finish) if share == 1 else begin + share * length
             forcing = self._forcing_at(time)
-            if intervals and share < 1:
-                stages = zip((begin, time, self._breaks.before(finish)), (*scheme[-1][1], DIAGONAL), strict=True)
+            if intervals and stage == 0:
+                shares = (*scheme[-1][1], diagonal, 0.0)[:3]
+                stages = zip((begin, time, self._breaks.before(finish)), shares, strict=True)
                 forcing = self._sampling.with_true_mean(forcing, [*stages], intervals)
-            flow = self._solve(forcing, start, DIAGONAL * length, state.pressure)
+            flow = self._solve(forcing, start, diagonal * length, state.pressure)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
             bounds = bounds_after(self.problem, flow, bounds)
-        volumes = state.volumes + length * np.dot([*weights, DIAGONAL], rates)
+        volumes = state.volumes + length * np.dot([*weights, diagonal], rates)
         return State(state.step, state.last_break, flow.pressure, slopes[-1], rates[-1], volumes, bounds), flow
 
     def _forcing_at(self, time: float) -> Forcing:
