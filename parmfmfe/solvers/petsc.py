@@ -34,10 +34,14 @@ GAMG_ROBUST = {
     "mg_levels_ksp_max_it": "1",
     "mg_levels_pc_type": "sor",
 }
+# Those aggregates shrink a level less than threefold, so only every other level keeps the W-cycle's two visits. Their
+# coarse matrices are too stiff, so corrections are scaled up, by these factors on levels of two visits and of one.
+# The cycle stays positive definite while their product is under 2.
+OVERCORRECTIONS = (1.55, 1.25)
 BOOMERAMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": "4",
+    "pc_hypre_boomeramg_P_max": "3",
     # One sweep down and one up, in the rows' own order, halves the time of PETSc's default cycle.
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
@@ -139,7 +143,18 @@ class PetscInverse(_Owner):
             self._pc.setOperators(matrix, matrix)
             self._pc.setFromOptions()
             self._pc.setUp()
+            if self._pc.getType() == "gamg" and all(
+                self.options.get(name) == GAMG_ROBUST[name] for name in ("pc_gamg_agg_nsmooths", "pc_mg_cycle_type")
+            ):
+                self._overcorrect()
         self.name: str = self._pc.getType()
+
+    def _overcorrect(self) -> None:
+        for depth, level in enumerate(range(self._pc.getMGLevels() - 1, 0, -1)):
+            interpolation = self._pc.getMGInterpolation(level)  # Its transpose is the restriction.
+            interpolation.scale(OVERCORRECTIONS[depth % 2] ** 0.5)
+            interpolation.destroy()
+            self._pc.setMGCycleTypeOnLevel(level, 2 - depth % 2)
 
     def apply(self, right: np.ndarray) -> np.ndarray:
         self._right.array_w[:] = right
