@@ -15,7 +15,7 @@ _COARSEST = 100  # unknowns
 
 
 class EmbeddedInverse:
-    """A `SparseInverse`. method: "pyamg", or "cholesky" to factorise the matrix whole."""
+    """A `SparseInverse`. method: "pyamg", or "cholesky" or "lu" to factorise the matrix whole."""
 
     def __init__(self, rows: SparseRows, method: str) -> None:
         size = len(rows.starts) - 1

@@ -65,7 +65,7 @@ def largest_index() -> int:
 
 
 def _inverse_defaults(method: str, is_even: bool, ranks: int) -> dict[str, str]:
-    if method != "cholesky":
+    if method not in ("cholesky", "lu"):
         return {"pc_type": method} | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(method, {})
     if has_package("mumps"):
         return {"pc_type": method, "pc_factor_mat_solver_type": "mumps"}
