@@ -61,10 +61,8 @@ def test_arrays_come_back_in_either_byte_order_and_any_blocks(folder, arrays, or
 
 
 def test_formatted_arrays_are_read(folder):
-    text = (
-        " 'PORO    '           2 'DOUB'\n 0.25D+00 0.5D-01\n 'NAMES   '  1 'CHAR'\n 'A B     '\n"
+    text = " 'PORO    '           2 'DOUB'\n 0.25D+00 0.5D-01\n 'NAMES   '  1 'CHAR'\n 'A B     '\n"
     text += " 'F  ' 2 'LOGI'\n T F\n"
-    )
     (folder / "arrays").write_text(text)
     assert [values.tolist() for _, values in read_arrays(folder / "arrays")] == [[0.25, 0.05], ["A B"], [1, 0]]
 
