@@ -24,7 +24,7 @@ _TABLES = {
     "time": ("end", "steps", "growth", "checkpoint_every", "initial", "report", "start"),
     "transport": ("time_of_flight", "particles", "direction", "max_time", "capture_zones"),
     "solver": ("tolerance", "max_iterations", "preconditioner", "max_newton_steps", "weighting"),
-    "output": ("fields", "probes", "every", "drawdown"),
+    "output": ("fields", "probes", "every", "sensitivity", "drawdown"),
 }
 EXCHANGE_TABLES = ("recharge", "river", "drain", "evapotranspiration")
 # Tables that are written [well.NAME].

@@ -398,6 +398,7 @@ class Output:
     probes: Mapping[str, Point]
     place: str
     drawdown: bool = False
+    sensitivity: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

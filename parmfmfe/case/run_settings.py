@@ -103,10 +103,19 @@ def read_solver(solver: Section) -> SolverSettings:
 
 def read_output(output: Section, is_pumped_in_time: bool = False) -> Output:
     probes = output.get("probes", {}).named("{ piezometer = [120, 300] }")
+    given = output.get("sensitivity", [])
+    paths = (
+        [given]
+        if isinstance(given.value, str)
+        else given.items('a list such as ["probes.a.pressure"]')
+        if given.value != []
+        else []
+    )
     return Output(
         fields=output.get("fields", True).boolean(),
         every=output.get("every", 1).integer(1, MAX_STEPS),
         probes={name: entry.point(LENGTH) for name, entry in probes.items()},
         place=output.entry.place,
+        sensitivity=tuple(each.text() for each in paths),
         drawdown=output.get("drawdown", is_pumped_in_time).boolean(),
     )

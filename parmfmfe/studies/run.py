@@ -18,6 +18,7 @@ from parmfmfe.results.readings import Probes
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import make_solver
 from parmfmfe.studies.drawdown import DrawdownStudy
+from parmfmfe.studies.sensitivity import check_sensitivities
 from parmfmfe.studies.steady import SteadyStudy
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ class Run:
         self.keep = keep
         case, probes = problem.case, Probes(problem)
         _judge_input(problem, progress)
+        check_sensitivities(problem)
         self.drawdown = DrawdownStudy(problem) if case.output.drawdown and case.output.fields else None
         self.transport = None
         if case.transport:

@@ -15,6 +15,7 @@ from parmfmfe.results.readings import Probes
 from parmfmfe.results.solution import Solution
 from parmfmfe.solvers.flow import FlowSolver
 from parmfmfe.solvers.nonlinear import make_solver
+from parmfmfe.studies.sensitivity import sensitivity_maps
 from parmfmfe.studies.well_limits import solve_within_limits
 
 
@@ -47,12 +48,14 @@ class SteadyStudy:
         flow = solve_from(solver, self.forcing, guess, self.progress)
         problem = solver.problem
         solution = BoundedSolution(problem, solver.system.conductances, flow, bounds_after(problem, flow))
+        sensitivities = sensitivity_maps(solver, solution, self.probes, self.progress)
         if not self.keep:
             solver.free_preconditioner()
         self.progress.phase("errors")
         self.progress.status("postprocessing")
         solution.postprocess()
         outcome = Outcome(solution, model_entries(problem) | flow_entries(solution, self.probes))
+        outcome.cell_data.update(sensitivities)
         self.progress.warn(*solution.warnings())
         if table := problem.water_table:
             outcome.cell_data["saturation"] = table.saturation(flow.pressure) @ problem.element.gauss.weights
