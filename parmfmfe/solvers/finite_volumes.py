@@ -4,6 +4,7 @@ Which cells go dry under Picard's iteration depends on its path, so that path is
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.backends import make_inverse, make_krylov
 from parmfmfe.solvers.flow import LOOSEST_BALANCE, ROUND_OFF
-from parmfmfe.solvers.linear import Krylov, OneLevel
+from parmfmfe.solvers.linear import Krylov, Preconditioner, SparseInverse
 
 # The budget closes to this many tolerances, and each head's last change is as small beside their range.
 SLACK = 30
@@ -24,8 +25,29 @@ SLACK = 30
 UNDAMPED_STEPS = 15
 # Added to the diagonal, as a share of it, so that cells which nothing holds keep their level.
 SHIFT = 1e-13
-# A preconditioner is built again once a digit costs this many iterations more than it did at first.
+# A preconditioner is built again once a digit costs this many iterations more than it did at first,
 STALE = 1.5
+# or once a diagonal entry has changed by this factor.
+DRIFT = 10.0
+# A linear solve is cut short after this many iterations. The nonlinear iteration goes on from there.
+MOST_ITERATIONS = 100
+# Where thin films run downhill the matrix is far from symmetric, and multigrid fails. It is then factorised, up to
+# this many cells, and beyond them incompletely.
+LARGEST_FACTORISED = 300_000
+
+Remainder = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(eq=False)
+class _Scaled:
+    """A `Preconditioner` for a matrix whose rows are scaled, so that a thin film counts beside a thick aquifer."""
+
+    inverse: SparseInverse
+    scales: np.ndarray
+    matrix: str = "two-point"
+
+    def apply(self, residual: np.ndarray, result: np.ndarray) -> None:
+        result[:] = self.inverse.apply(residual / self.scales)
 
 
 class KeptPreconditioner:
@@ -37,10 +59,14 @@ class KeptPreconditioner:
     def __init__(self, equations: CellEquations, method: str, limit: int) -> None:
         self.comm, self.extend, self.method, self.limit = equations.comm, equations.extend, method, limit
         self.starts = self.comm.starts(equations.owned)
+        is_small = self.starts[-1] <= LARGEST_FACTORISED or backend() == "embedded"
+        self._fallback = "lu" if is_small else "asm"
         self.numbers = self.extend(self.starts[self.comm.rank] + np.arange(equations.owned))
         self.account: dict[str, Any] = {"preconditioner": "none", "options": {}}
-        self._built: tuple[Krylov, OneLevel] | None = None
+        self._built: tuple[Krylov, Preconditioner] | None = None
+        self._diagonal = self._scales = np.empty(0)
         self._matrix: Any = None
+        self._remainder: Remainder | None = None
         self._first_cost: float | None = None
 
     def close(self) -> None:
@@ -51,35 +77,49 @@ class KeptPreconditioner:
 
     def _apply(self, vector: np.ndarray, result: np.ndarray) -> None:
         result[:] = self._matrix @ self.extend(vector)
+        if self._remainder:
+            result += self._remainder(vector)
+        result *= self._scales
 
-    def _build(self) -> tuple[Krylov, OneLevel]:
-        matrix = self._matrix.copy()
+    def _build(self, diagonal: np.ndarray) -> tuple[Krylov, Preconditioner]:
+        matrix, self._diagonal = self._matrix.copy(), diagonal
+        self._scales = diagonal**-0.5
         matrix.sum_duplicates()
         rows = SparseRows(matrix.indptr, self.numbers[matrix.indices], matrix.data)
-        preconditioner = OneLevel("two-point", make_inverse(self.comm, lambda: rows, self.method, False, False))
+        preconditioner = _Scaled(make_inverse(self.comm, lambda: rows, self.method, False, False), self._scales)
         krylov = make_krylov(self.comm, self.starts, self._apply, preconditioner, symmetric=False)
-        self.account = {
-            "preconditioner": preconditioner.inverse.name,
-            "options": krylov.options | preconditioner.inverse.options,
-        }
+        options = krylov.options | preconditioner.inverse.options
+        self.account = {"preconditioner": preconditioner.inverse.name, "options": options}
         return krylov, preconditioner
 
-    def solve(self, matrix: Any, right: np.ndarray, reduction: float) -> tuple[np.ndarray, int]:
-        """Return the solution, found until the residual has fallen by `reduction`, and the iterations."""
-        self._matrix, digits, spent, norm = matrix, -math.log10(reduction), 0, self.comm.norm(right) or 1.0
+    def solve(
+        self, matrix: Any, diagonal: np.ndarray, remainder: Remainder | None, right: np.ndarray, reduction: float
+    ) -> tuple[np.ndarray, int]:
+        """Return the solution, found until the residual has fallen by `reduction`, and the iterations.
+
+        diagonal: the matrix's. remainder: applies a further part of the matrix, which the preconditioner does without.
+        """
+        self._matrix, self._remainder, digits, spent = matrix, remainder, -math.log10(reduction), 0
+        if self._built and self.comm.any(
+            ((diagonal > DRIFT * self._diagonal) | (DRIFT * diagonal < self._diagonal)).any()
+        ):
+            self.close()
         while True:
-            self._built = self._built or self._build()
-            allowed = self.limit if self._first_cost is None else math.ceil((self._first_cost + STALE) * digits + 2)
-            solution, count = self._built[0].solve(
-                right / norm, reduction, min(2 * allowed, self.limit), lambda *_: True
-            )
+            self._built = self._built or self._build(diagonal)
+            scaled = right * self._scales
+            norm = self.comm.norm(scaled) or 1.0
+            allowed = math.inf if self._first_cost is None else (self._first_cost + STALE) * digits + 2
+            limit = math.ceil(min(2 * allowed, self.limit, MOST_ITERATIONS))
+            solution, count = self._built[0].solve(scaled / norm, reduction, limit, lambda *_: True)
             spent += count
-            if self._first_cost is None:
+            if self._first_cost is None and count >= limit and self.method != self._fallback:
+                self.method = self._fallback
+            elif self._first_cost is None:
                 self._first_cost = min(count / digits, 10.0)
                 return solution * norm, spent
-            if count > allowed:
+            if count > allowed or count >= limit:
                 self.close()
-            if count < min(2 * allowed, self.limit):
+            if count < limit:
                 return solution * norm, spent
 
 
@@ -94,6 +134,11 @@ class CellFlow:
     solver: dict[str, Any]
 
 
+def _remainder(balance: Balance) -> Remainder | None:
+    wells, is_free = balance.wells, balance.is_free
+    return None if wells is None else lambda change: is_free * wells.remainder(is_free * change)
+
+
 class CellSolver:
     """All is collective."""
 
@@ -105,8 +150,7 @@ class CellSolver:
         self._is_convertible = layers.is_convertible[owned]
         # Saturations and stored volumes have the round-off of the thickness, however small the heads.
         self._scale = self._thickness * self._is_convertible
-        self._is_free: np.ndarray | None = None
-        self._first_total = 0.0
+        self._first_total = self._largest = 0.0
 
     def solve(self, stresses: Stresses, head: np.ndarray, progress: Progress) -> CellFlow:
         """Return the flow of one time step, from a first guess at the heads, or raise NotConvergedError."""
@@ -122,15 +166,15 @@ class CellSolver:
             if excess <= 1 or not math.isfinite(norm):
                 break
             progress.status(f"nonlinear step {step + 1}, residual {norm / (total or norm):.1e}")
-            if self._is_free is not None and comm.any((self._is_free != balance.is_free).any()):
-                self.linear.close()
-            self._is_free, largest = balance.is_free, comm.max(float(balance.diagonal.max(initial=0.0))) or 1.0
+            largest = self._largest = self._largest or comm.max(float(balance.diagonal.max(initial=0.0))) or 1.0
             is_tied = balance.is_free & (balance.diagonal > 0)
             diagonal = np.where(
                 is_tied, balance.diagonal * (1 + SHIFT), largest * np.where(balance.is_free, SHIFT, 1.0)
             )
             reduction = self._reduction(norm / (total or norm), excess, norm / before, step)
-            change, count = self.linear.solve(equations.matrix(balance, diagonal), balance.residual, reduction)
+            change, count = self.linear.solve(
+                equations.matrix(balance, diagonal), diagonal, _remainder(balance), balance.residual, reduction
+            )
             change *= balance.is_free
             if self.formulation.newton:
                 change = self._chopped(head, change)
@@ -157,6 +201,7 @@ class CellSolver:
         comm, residual, is_free = self.comm, balance.residual, balance.is_free
         terms = balance.diagonal * is_free * (np.abs(head) + self._scale)
         gross = sum(np.abs(each).sum() for each in (balance.exchanged, balance.stored, stresses.source))
+        gross += np.abs(balance.wells.inflow).sum() if balance.wells else 0.0
         gross, net, squares, floor = comm.sum(np.array([gross, residual.sum(), residual @ residual, terms @ terms]))
         total, norm, floor = gross / 2, math.sqrt(squares), ROUND_OFF * math.sqrt(floor)
         if total > ROUND_OFF * self._first_total:  # Where anything flows, round-off is no excuse for an open budget.
@@ -183,8 +228,10 @@ class CellSolver:
         """Stop a head just inside a cell's bottom or top, beyond which the derivative says nothing of the cell."""
         level = (head - self._bottom) / self._thickness
         after = level + change / self._thickness
-        least = np.where(level > 1, 0.9, np.where(level > 1e-5, 0.1 * level, -np.inf))
-        most = np.where(level < 1e-3, 0.01, np.inf)
+        # A cell with none beneath it is held by its sides alone, so it may lose only a share of its water in a step.
+        is_film = self.equations.is_lowest & (level > 1e-8)
+        least = np.where(level > 1, 0.9, np.where(is_film, 0.1 * level, 2 * np.minimum(level, 0) - 1))
+        most = np.where(level < 1, np.maximum(10 * level, np.where(self.equations.is_lowest, 1e-3, 0.1)), np.inf)
         is_cut = self._is_convertible & ((after < least) | (after > most))
         return np.where(is_cut, (np.clip(after, least, most) - level) * self._thickness, change)
 

@@ -8,6 +8,7 @@ import numpy as np
 from parmfmfe.case.model import SolverSettings
 from parmfmfe.discretisation.finite_volumes.adjustments import relative_conductances
 from parmfmfe.discretisation.finite_volumes.equations import CellEquations, Stresses
+from parmfmfe.discretisation.finite_volumes.wells import well_terms
 from parmfmfe.discretisation.flow import Flow
 from parmfmfe.discretisation.forcing import Forcing
 from parmfmfe.discretisation.problem import Problem
@@ -27,7 +28,7 @@ class SimulationSolver(NonlinearSolver):
         super().__init__(problem, settings, progress)
         case, owned = problem.case, slice(problem.mesh.owned)
         self.is_two_point = case.scheme == "two-point"
-        added = [each.place for each in case.wells] + [each.place for each in case.interfaces]
+        added = [each.place for each in case.interfaces]
         added += [each.place for each in case.boundaries if each.pressure or each.flux]
         if self.is_two_point and added:
             raise ParmfmfeError(
@@ -63,6 +64,11 @@ class SimulationSolver(NonlinearSolver):
         """Without a guess, the solve begins at `start`, or else at the model's STRT."""
         equations, before = self.equations, None if start is None else self._heads(start)
         stresses = equations.stresses(forcing.time, forcing.source.sum(axis=1), before, rate)
+        if (wells := self.problem.wells) and self.is_two_point:
+            controls = forcing.controls["wells"]
+            stresses = replace(
+                stresses, wells=lambda head: well_terms(wells, controls, (head - self._offsets)[:, None])
+            )
         guess = start if guess is None else guess
         head = equations.start if guess is None else self._heads(guess)
         if self.is_two_point:
@@ -107,6 +113,8 @@ class SimulationSolver(NonlinearSolver):
         to_dofs = ((element.dof_face == np.arange(6)[:, None, None]) * element.outward).reshape(6, -1)
         velocity = (outflows @ to_dofs).reshape(owned, *element.outward.shape)
         coupled = {"exchanges": balance.exchanged[:, None]} if problem.exchanges else {}
+        if balance.wells:
+            coupled["wells"] = balance.wells.flows
         if problem.traces:
             rows = np.flatnonzero(links.overlap >= 0)
             is_first = links.cells[0, rows] == problem.topology.overlaps.cells[links.overlap[rows], 0]

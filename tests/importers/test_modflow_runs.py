@@ -159,6 +159,18 @@ def test_a_case_may_replace_the_conductivity(tmp_path):
     assert rates(outcome, "chd")[0] == pytest.approx(7.0 * THICKNESS * BREADTH * 5 / (5 * WIDTH))
 
 
+@pytest.mark.parametrize("name", ["confined", "unconfined"])
+def test_a_well_of_the_case_takes_what_a_wel_would(name, any_comm, common_path):
+    options, bore = {"comm": any_comm}, {"at": [300.0, 200.0], "screen": [3.0, 7.0], "radius": 0.1}
+    path = written(name, common_path, any_comm, wel=None)
+    found, heads = run(path, common_path / "out", TWO_POINT, well={"bore": bore | {"head": 20.0}}, **options)
+    rate, cell = found.summary["wells"]["bore"]["rate"], np.unravel_index(heads.argmin(), SHAPE)
+    on_rate = run(path, common_path / "out", TWO_POINT, well={"bore": bore | {"rate": rate}}, **options)[0]
+    assert on_rate.summary["wells"]["bore"]["head"] == pytest.approx(20.0)
+    path = written(name, common_path, any_comm, wel={"stress_period_data": [(cell, rate)]})
+    np.testing.assert_allclose(run(path, common_path / "out", TWO_POINT, **options)[1], heads, atol=1e-6)
+
+
 def test_pumping_more_than_a_newton_model_can_give_fails_with_the_place(tmp_path):
     path = strip(
         tmp_path,

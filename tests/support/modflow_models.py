@@ -139,6 +139,7 @@ _SERIES = {
     "timeseries": [
         (0.0, -10.0, 26.0, 1.0),
         (7.0, -500.0, 29.0, 0.2),
+        (15.0, 3e30, 3e30, 0.6),
         (22.0, -100.0, 25.0, 2.0),
         (41.0, 90.0, 27.0, 1.0),
     ],
@@ -252,6 +253,9 @@ MODELS = {
         chd={"stress_period_data": [((0, 2, 0), "line")], "timeseries": _SERIES | {"filename": "heads.ts"}},
     ),
     "array_series": _transient(rcha={"recharge": "TIMEARRAYSERIES rain", "timearrayseries": _ARRAY_SERIES}),
+    "array_series_dropped": _transient(
+        rcha={"recharge": {0: "TIMEARRAYSERIES rain"}, "irch": {2: 0}, "timearrayseries": _ARRAY_SERIES}
+    ),
     "arrays_by_period": _transient(
         rcha={
             "recharge": {0: 4e-4, 2: _uneven(0, 3e-3, SHAPE[1:])},

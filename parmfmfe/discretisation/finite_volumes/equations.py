@@ -1,5 +1,6 @@
 """The water balance of each cell of a MODFLOW model, and its matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from parmfmfe.case.simulation import Barriers, no_barriers
 from parmfmfe.discretisation.finite_volumes.conduction import Conduction, LinkFlows
 from parmfmfe.discretisation.finite_volumes.links import cell_values, find_layers, find_links
 from parmfmfe.discretisation.finite_volumes.storage import CellStorage
+from parmfmfe.discretisation.finite_volumes.wells import WellTerms
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.storage import unconfined_storage
 from parmfmfe.model.exchanges import CONDUCTANCE, STAGE
@@ -22,6 +24,7 @@ class Stresses:
     terms: (5, rows), of the exchanges, as in `model.exchanges`. is_holding: (rows,), CHD's in force, two a cell.
     is_held: (local cells,). source: (owned,), any other inflow.
     volumes: (owned,), stored at the step's start, or None in a steady step. rate: 1 over the step's length.
+    wells: gives the terms of the case's own wells at some heads.
     """
 
     conduction: Conduction
@@ -31,6 +34,7 @@ class Stresses:
     source: np.ndarray
     volumes: np.ndarray | None
     rate: float
+    wells: Callable[[np.ndarray], WellTerms] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Balance:
     residual: np.ndarray
     diagonal: np.ndarray
     is_free: np.ndarray
+    wells: WellTerms | None
 
 
 class CellEquations:
@@ -72,6 +77,7 @@ class CellEquations:
         self._beneath, self._over = np.full((2, len(layers.area)), -1)
         upper, lower = links.cells[:, links.sideways :]
         self._beneath[upper], self._over[lower] = lower, upper
+        self.is_lowest = self._beneath[: self.owned] < 0
 
         exchanges, names = problem.exchanges, [each.name for each in problem.case.exchanges]
         self.cell, item = (exchanges.cell, exchanges.item) if exchanges else np.empty((2, 0), np.int64)
@@ -173,6 +179,9 @@ class CellEquations:
         here = felt[self.cell]
         exchanged = acts * (rate + conductance * (stage - np.clip(here, low, high)))
         inflow, diagonal = self._sum(exchanged), self._sum(acts * conductance * ((low < here) & (here <= high)))
+        wells = stresses.wells(head) if stresses.wells else None
+        if wells:
+            inflow, diagonal = inflow + wells.inflow, diagonal + wells.diagonal
         if has_dry:
             passed = self.extend(
                 self._along_columns(np.stack([inflow, diagonal], 1) * is_dry[:, None], is_dry, self._over)
@@ -187,7 +196,7 @@ class CellEquations:
         residual = self._inflow @ found.flows + inflow + is_free * stresses.source - stored
         exchanged[stresses.is_holding] = -residual[self.cell[stresses.is_holding]] / 2
         diagonal += np.bincount(self._rows, found.slopes.ravel()[self._sides], self.owned)
-        return Balance(found, exchanged, stored, residual * is_free, diagonal, is_free)
+        return Balance(found, exchanged, stored, residual * is_free, diagonal, is_free, wells)
 
     def outflows(self, flows: np.ndarray) -> np.ndarray:
         """Return the flow out through each face, (owned, 6), given that of each link."""

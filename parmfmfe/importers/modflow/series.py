@@ -10,6 +10,8 @@ from parmfmfe.importers.modflow.files import InputFile
 from parmfmfe.importers.modflow.loading import Loaded, through_flopy
 
 _METHODS = ("stepwise", "linear", "linearend")
+# A series has no value at a time where its file has this.
+_NO_DATA = 3e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,10 @@ def _named(file: InputFile, times: np.ndarray, values: np.ndarray) -> dict[str, 
         if method not in _METHODS:
             raise ParmfmfeError(f'{methods.place}: "{name}" needs a method, one of {", ".join(_METHODS).upper()}.')
         factor = factors.number(1 + index * (factors.keyword(0) == "sfacs")) if factors else 1.0
-        found[name.lower()] = Series(times, factor * values[:, index], method, f'{file.label}: the series "{name}"')
+        is_given = (values[:, index] != _NO_DATA).reshape(len(times), -1).any(axis=1)
+        if is_given.any():
+            place = f'{file.label}: the series "{name}"'
+            found[name.lower()] = Series(times[is_given], factor * values[is_given, index], method, place)
     return found
 
 

@@ -93,7 +93,7 @@ def _list_table(file: InputFile, rows: Any, grid: LayeredGrid, series: dict[str,
 
 
 def _array_tables(file: InputFile, package: Any, grid: LayeredGrid, series: dict[str, Series]) -> dict[int, Table]:
-    """Read the arrays of READASARRAYS, each of one layer. One that a block omits stays as it was."""
+    """Read the arrays of READASARRAYS, each of one layer. One that a block omits stays, unless it is a series."""
     size, auxiliary = grid.layer_size, _auxiliary_columns(file)
     listed = file.options.get("auxiliary") or file.options.get("aux")
     sources = {name: name for name in _COLUMNS[file.kind]}
@@ -110,6 +110,8 @@ def _array_tables(file: InputFile, package: Any, grid: LayeredGrid, series: dict
                 values = getattr(package, "aux" if name in auxiliary else name).get_data(period, apply_mult=True)
                 values = values[auxiliary[name]] if name in auxiliary else values
                 columns[name] = _column(np.asarray(values, float).reshape(size), series, place)
+            elif columns[name].links:
+                columns[name] = Column(np.zeros(size))
         if (choice := f"i{file.kind}") in given:
             layers = np.reshape(getattr(package, choice).get_data(period, apply_mult=True), size)
             if ((layers < 0) | (layers >= grid.shape[0])).any():
