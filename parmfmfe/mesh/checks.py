@@ -9,7 +9,7 @@ from parmfmfe.element.geometry import face_corners
 from parmfmfe.element.validity import classify_cells
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.formats.meshes.shapes import label_rows, vertex_sets
-from parmfmfe.mesh.contacts import ENOUGH_OVERLAPS, find_contacts, find_enclosed
+from parmfmfe.mesh.contacts import ENOUGH_OVERLAPS, cells_behind_surfaces, find_contacts, find_enclosed
 from parmfmfe.mesh.patches import Contact, Patches
 from parmfmfe.mesh.touching import as_patches, find_touching, hang_together
 
@@ -72,9 +72,17 @@ def check_mesh(mesh: NumberedMesh, faults: str | None, notes: list[str], warning
     right_handed = _check_cells(mesh)
     outer_faces = _check_shared_faces(mesh, right_handed)
     patches = _check_outer_faces(mesh, outer_faces, faults, notes, warnings)
-    if pair := find_enclosed(mesh.points, mesh.cells, outer_faces):
+    surfaces = cells_behind_surfaces(mesh.cells, outer_faces)
+    if pair := find_enclosed(mesh.points, mesh.cells, surfaces):
         raise ParmfmfeError(
             f"{mesh.name(pair[0])} and {mesh.name(pair[1])} overlap: one part lies within another. {_OVERLAP_FIX}"
+        )
+    # Parts may also touch along strips so narrow that they hold the centre of no face.
+    is_unsearched = len(surfaces) > 1 and patches is None and faults not in ("open", "sealed")
+    if is_unsearched and len(pairs := find_touching(mesh.points, mesh.cells, outer_faces, TOUCHING)):
+        warnings.append(
+            f"The faces of {' and '.join(map(mesh.name, pairs.cells[0]))} touch in part, and no fluid crosses "
+            f"them{_in_all(len(pairs), 'such places')}. To choose, {_CHOICE}."
         )
     return patches
 
@@ -156,7 +164,7 @@ def _check_outer_faces(
     patches = None
     contact = None if faults in ("open", "sealed") else _find_contact(mesh, outer_faces)
     if faults in ("open", "sealed") or (faults is None and contact and contact.unmerged is None):
-        pairs = find_touching(mesh.points, mesh.cells, outer_faces, NARROW if faults else TOUCHING)
+        pairs = find_touching(mesh.points, mesh.cells, outer_faces, NARROW if faults else TOUCHING, bool(faults))
         if faults is None and len(pairs):
             pairs = pairs.take(hang_together(mesh.points, mesh.cells, pairs, mesh.file_point_count))
         faces = np.unique(2 * mesh.points.shape[1] * pairs.cells + pairs.faces)

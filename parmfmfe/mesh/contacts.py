@@ -64,14 +64,18 @@ def find_contacts(
     return faces, others, gaps
 
 
-def find_enclosed(points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray) -> tuple[int, int] | None:
+def cells_behind_surfaces(cells: np.ndarray, outer_faces: np.ndarray) -> np.ndarray:
+    """Return one cell behind each connected surface of outer faces."""
+    table = face_corners(cells.shape[1].bit_length() - 1)
+    owners, sides = np.divmod(outer_faces, len(table))
+    return owners[_one_of_each_surface(cells[owners[:, None], table[sides]])]
+
+
+def find_enclosed(points: np.ndarray, cells: np.ndarray, probes: np.ndarray) -> tuple[int, int] | None:
     """Return a cell of a part that lies wholly within another, and the cell around its centre, if there are such.
 
-    Where no outer faces cross, one cell tells for all those behind a connected surface.
+    probes: from `cells_behind_surfaces`. Where no outer faces cross, one cell tells for all behind the same surface.
     """
-    dimension = points.shape[1]
-    owners, sides = np.divmod(outer_faces, 2 * dimension)
-    probes = owners[_one_of_each_surface(cells[owners[:, None], face_corners(dimension)[sides]])]
     if len(probes) < 2:
         return None
     centres = points[cells[probes]].mean(axis=1)

@@ -9,7 +9,7 @@ from parmfmfe.mesh.connections import Connections
 from parmfmfe.mesh.matching import MATCHING_KERNELS, number_vertices
 from parmfmfe.mesh.overlaps import Overlaps, find_overlaps, no_overlaps, owners_of
 from parmfmfe.mesh.partition import partition
-from parmfmfe.mesh.patches import Patches
+from parmfmfe.mesh.patches import Patches, lone_faces
 from parmfmfe.mesh.slices import WALL, Catalogue, Cells, MeshSlice
 from parmfmfe.mesh.topology import FaceKind, Topology, find_topology
 from parmfmfe.parallel.communicator import Communicator
@@ -153,5 +153,12 @@ def keep_cells(mesh: Mesh, topology: Topology, kept: np.ndarray) -> Mesh:
     owned = slice(mesh.owned)
     cells = mesh.cells.take(owned)
     exposed = topology.is_shared(owned) & ~kept[topology.cells_across(owned)]
-    cells = replace(cells, face_tags=np.where(exposed, np.int32(WALL), cells.face_tags))
+    tags = np.where(exposed, np.int32(WALL), cells.face_tags)
+    # A group of inner faces keeps those that become walls, on whichever side it listed them.
+    rows, faces = np.nonzero(exposed & kept[owned, None])
+    names = np.maximum(cells.face_tags[rows, faces], mesh.cells.face_tags.ravel()[topology.neighbours[rows, faces]])
+    rows, faces = rows[names > 0], faces[names > 0]
+    tags[rows, faces] = names[names > 0]
+    walls = lone_faces(cells.number[rows], faces, mesh.dimension)
+    mesh, cells = replace(mesh, patches=Patches.join([mesh.patches, walls], mesh.comm)), replace(cells, face_tags=tags)
     return distribute(mesh.comm, in_slices(mesh, cells.take(np.flatnonzero(kept[owned]))))

@@ -2,6 +2,7 @@
 
 Faces on opposite sides of one surface overlap where their charts do. So no tolerance on positions is needed once a mesh
 is read, and faces may be joined that lie apart: across skew pillars, a vanished layer or a periodic domain.
+A face with a patch that nothing overlaps is a wall.
 """
 
 from collections.abc import Callable, Iterable
@@ -118,6 +119,12 @@ def joined_faces(first: np.ndarray, second: np.ndarray, dimension: int) -> Patch
     """Join whole faces, (n, 2) cells and faces on either side, corner to corner."""
     chart = np.tile(corner_points(dimension - 1), (len(first), 1, 1))
     return paired_faces(first, second, chart, chart)
+
+
+def lone_faces(cells: np.ndarray, faces: np.ndarray, dimension: int) -> Patches:
+    """Return patches that nothing overlaps, which makes walls of their faces."""
+    zeros, chart = np.zeros(len(cells), np.int64), np.tile(corner_points(dimension - 1), (len(cells), 1, 1))
+    return Patches(cells, faces, zeros, zeros, zeros + Contact.JOINED, chart)
 
 
 def overlapping_rows(patches: Patches) -> np.ndarray:

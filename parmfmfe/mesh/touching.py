@@ -57,10 +57,13 @@ def _project(faces: _Faces, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return placed[..., :-1], placed[..., -1:]
 
 
-def find_touching(points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray, reach: float) -> Overlaps:
+def find_touching(
+    points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray, reach: float, may_curve: bool = False
+) -> Overlaps:
     """Return the pairs of `outer_faces`, given as 2d * cell + face, that touch.
 
     reach: the widest gap between plane faces, as a share of the thinner cell's thickness.
+    may_curve: allow the wider gaps between two meshes of one curved surface.
     """
     faces = _describe(points, cells, outer_faces)
     margin = _FURTHEST * faces.thickness[:, None] * np.abs(faces.normals) / 2
@@ -81,7 +84,7 @@ def find_touching(points: np.ndarray, cells: np.ndarray, outer_faces: np.ndarray
     sag = np.zeros(len(outer_faces))
     angles = np.linalg.norm(faces.normals[pairs].sum(axis=1), axis=1)
     np.maximum.at(sag, pairs[is_near], _SAG * (angles * faces.widths[pairs].max(axis=1))[is_near, None])
-    return overlaps.take(is_near & (gaps <= reach * thickness + sag[pairs].max(axis=1)))
+    return overlaps.take(is_near & (gaps <= reach * thickness + may_curve * sag[pairs].max(axis=1)))
 
 
 def hang_together(points: np.ndarray, cells: np.ndarray, overlaps: Overlaps, file_point_count: int) -> np.ndarray:

@@ -1,15 +1,19 @@
 """Flow across faces that do not match: exactness, rates of convergence, and a faulted model with a known flow."""
 
+import meshio
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 
 from parmfmfe.case.load import load_case
 from parmfmfe.discretisation.grid import make_grid
 from parmfmfe.discretisation.system import assemble_system
 from parmfmfe.discretisation.trace_entries import exact_entries
+from parmfmfe.element.geometry import corner_points
 from parmfmfe.errors import ParmfmfeError
 from parmfmfe.mesh.distributed import distribute
 from parmfmfe.mesh.subdivision import Boxes, subdivide
+from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.progress import Progress
 from parmfmfe.studies.meshing import unrefined_mesh
 from parmfmfe.studies.preparation import build_problem
@@ -53,6 +57,36 @@ def test_hanging_nodes_are_open_by_default_and_can_be_refined(any_comm, dimensio
     assert_exact(solve(any_comm, linear_case(dimension, 2, file=mesh, refine=1)).summary)
 
 
+def test_tetrahedra_meshed_apart_keep_a_linear_pressure(comm):
+    parts = []
+    for side in (0, 1):
+        points = np.vstack([corner_points(3), [[1 - side, 0.3 + 0.3 * side, 0.45], [0.5, 0.5, 0.4]]])
+        cells = Delaunay(points).simplices
+        parts.append(
+            (
+                points + np.array([side, 0, 0]),
+                cells[np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-9],
+            )
+        )
+    points, cells = together(*parts)
+    assert_exact(solve(comm, linear_case(3, 2, file=meshio.Mesh(points, [("tetra", cells)]), faults="open")).summary)
+
+
+def test_rings_meshed_apart_conduct_as_one(comm):
+    """The two polygons that stand for their circle leave gaps, and overlap."""
+    polar, cells = together(block([3, 8], [1, 0], [2, 1.5]), block([3, 12], [2, 0], [3, 1.5]))
+    points = polar[:, :1] * np.stack([np.cos(polar[:, 1]), np.sin(polar[:, 1])], axis=1)
+    table = {
+        "mesh": {"file": as_meshio(points, cells), "faults": "open"},
+        "medium": {"permeability": 1},
+        "boundary": {
+            "in": {"where": "x^2 + y^2 < 1", "pressure": 1},
+            "out": {"where": "x^2 + y^2 > 8.7", "pressure": 0},
+        },
+    }
+    assert solve(comm, table).summary["boundary_flux"]["out"] == pytest.approx(1.5 / np.log(3), rel=1e-3)
+
+
 def test_parts_meshed_apart_wait_for_a_choice(comm):
     with pytest.raises(ParmfmfeError, match=r'do not match.*faults = "open".*"sealed"'):
         problem_of(linear_case(2, 2, file=halves(2)), comm)
@@ -75,7 +109,7 @@ def test_any_local_refinement_keeps_a_linear_pressure(any_comm, dimension, order
     mesh = distribute(any_comm, subdivide(any_comm, coarse, boxes))
     problem = build_problem(make_grid(mesh, order), case, Progress())
     # The exact pressure holds on any wall, so that a lost overlap would show only here.
-    assert not (problem.topology.kinds == 2).any()
+    assert not (problem.topology.kinds == FaceKind.WALL).any()
     assert_exact(run_case(problem, Progress()).summary)
 
 

@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parmfmfe.errors import ParmfmfeError
+from parmfmfe.mesh.clipping import chart_areas, overlap_areas
+from parmfmfe.mesh.patches import overlapping_rows
 from parmfmfe.mesh.reading import read_mesh
 from tests.support.mesh_files import grid, plain_mesh
 
@@ -43,10 +45,10 @@ def joined(first, second, merge):
     return points, cells
 
 
-def assert_refused(points, cells, place, cause, culprits=None):
+def assert_refused(points, cells, place, cause, culprits=None, faults=None):
     """The message gives the cause, and the number and centre of a cell that is at fault."""
     with pytest.raises(ParmfmfeError, match=cause) as refusal:
-        read_mesh(plain_mesh(place(points), cells))
+        read_mesh(plain_mesh(place(points), cells), faults=faults)
     number, position = re.search(r"cell (\d+) at \((.*?)\)", str(refusal.value)).groups()
     corners = place(points)[cells[int(number)]]
     np.testing.assert_allclose(
@@ -144,7 +146,19 @@ def test_face_shared_by_three_cells(dimension, place):
 def test_hanging_nodes(dimension, ratio, place):
     points, cells = block(dimension, ratio)
     fine = points / ratio + np.eye(dimension)[0], cells
-    assert_refused(*joined(block(dimension, 1), fine, merge=True), place, "hanging node")
+    points, cells = joined(block(dimension, 1), fine, merge=True)
+    assert_refused(points, cells, place, "hanging node", faults="refused")
+    patches = read_mesh(plain_mesh(place(points), cells)).patches
+    assert len(patches) == 2 * ratio ** (dimension - 1)
+    first, second = patches.chart[overlapping_rows(patches).T]
+    np.testing.assert_allclose(overlap_areas(first, second) / chart_areas(first), ratio ** (1.0 - dimension), rtol=1e-4)
+
+
+def test_parts_that_touch_along_a_narrow_strip():
+    points, cells = block(2)
+    mesh = plain_mesh(*joined((points, cells), (points + np.array([3, 2.7]), cells), merge=False))
+    assert "touch in part" in read_mesh(mesh).warnings[0]
+    assert len(read_mesh(mesh, faults="open").patches) == 2
 
 
 @both_dimensions
@@ -190,8 +204,10 @@ def test_narrow_gap_draws_a_warning():
 
 def test_hanging_node_at_the_middle_of_a_triangle_s_edge():
     points = np.array([[0, 0], [0, 2], [-1, 1], [1, 1], [0, 1]], float)
+    mesh = meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 3, 4], [4, 3, 1]])])
+    assert len(read_mesh(mesh).patches) == 8
     with pytest.raises(ParmfmfeError, match="hanging node"):
-        read_mesh(meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 3, 4], [4, 3, 1]])]))
+        read_mesh(mesh, faults="refused")
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -34,6 +34,13 @@ def flow(comm, table):
     return solve(comm, table).summary["boundary_flux"]["xmax"]
 
 
+def square_with_river():
+    mesh = as_meshio(*rough_grid([2, 2], roughness=0))
+    mesh.cells.append(type(mesh.cells[0])("line", np.array([[1, 4], [4, 7]])))
+    mesh.cell_sets["river"] = [np.empty(0, int), np.arange(2)]
+    return mesh
+
+
 both_kinds = pytest.mark.parametrize("kind", ["shared", "overlapping"])
 
 
@@ -87,10 +94,7 @@ def test_a_condition_on_an_inner_line_holds_on_both_sides(any_comm, kind):
     [({"boundary": {"river": {"pressure": 1}}}, 2), ({"interface": {"river": {"conductance": 1}}}, 0.5)],
 )
 def test_a_group_of_the_mesh_may_lie_inside_it(any_comm, table, expected):
-    mesh = as_meshio(*rough_grid([2, 2], roughness=0))
-    mesh.cells.append(type(mesh.cells[0])("line", np.array([[1, 4], [4, 7]])))
-    mesh.cell_sets["river"] = [np.empty(0, int), np.arange(2)]
-    table = {"mesh": {"file": mesh, "refine": 1}, "medium": {"permeability": 1}, **table}
+    table = {"mesh": {"file": square_with_river(), "refine": 1}, "medium": {"permeability": 1}, **table}
     table["boundary"] = LEFT_TO_RIGHT | table.get("boundary", {})
     assert flow(any_comm, table) == pytest.approx(expected, rel=1e-9)
 
@@ -117,6 +121,17 @@ def test_dead_cells_take_their_overlaps_with_them(any_comm):
     outcome = solve(any_comm, table)
     assert any_comm.sum(outcome.solution.problem.traces.owned) == 2
     assert 3 / 2 / (2 * 3 + 2 * 3) < outcome.summary["boundary_flux"]["xmax"] < 3 / 2 / (2 + 2 * 3)
+
+
+@pytest.mark.parametrize(("dead", "side"), [("x < 0.5", "xmax"), ("x > 0.5", "xmin")])
+def test_an_inner_condition_outlasts_the_cells_on_either_side(any_comm, dead, side):
+    table = {
+        "mesh": {"file": square_with_river()},
+        "medium": {"permeability": 1},
+        "region": {"dead": {"where": dead, "permeability": 0}},
+        "boundary": {"river": {"pressure": 1}, side: {"pressure": 0}},
+    }
+    assert solve(any_comm, table).summary["boundary_flux"][side] == pytest.approx(2)
 
 
 @pytest.fixture

@@ -32,6 +32,17 @@ def test_a_converted_grid_keeps_its_permeability_along_the_layers():
     assert result["boundary_flux"]["xmax"] / MILLIDARCY == pytest.approx(2)
 
 
+def test_a_converted_grid_keeps_its_faults():
+    """faults.h5 is two unit cubes of 1 mD, refined once. The second lies lower by a half."""
+    mesh, fluid = {"file": Path(__file__).parent / "2/faults.h5"}, {"viscosity": "1 Pa*s"}
+    result = summary(mesh=mesh, fluid=fluid, boundary=LEFT_TO_RIGHT, order=4)
+    source = summary(
+        mesh={"file": mesh["file"].with_suffix(".grdecl"), "refine": 1}, fluid=fluid, boundary=LEFT_TO_RIGHT, order=4
+    )
+    assert 0.25 < result["boundary_flux"]["xmax"] / MILLIDARCY < 0.5
+    assert result["boundary_flux"]["xmax"] == pytest.approx(source["boundary_flux"]["xmax"], rel=1e-8, abs=0)
+
+
 @pytest.mark.parametrize("version", ["1"])
 def test_results_plot_and_resume_with_all_their_keys(version, tmp_path):
     shutil.copytree(Path(__file__).parent / version, tmp_path, dirs_exist_ok=True)
