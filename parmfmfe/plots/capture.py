@@ -21,6 +21,7 @@ from parmfmfe.plots.raster import cell_bounds, pixel_centres
 from parmfmfe.plots.records import Paths, Run
 
 PIXELS = 600
+PIXELS_IN_CELL = 5
 TUBE_STEPS = 64
 # A particle rings a well if it starts within this many widths of the well's cell.
 RING_REACH = 2.0
@@ -35,17 +36,15 @@ class Zone:
     polygons: list[list[np.ndarray]]
 
 
-def _lattice(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
-    """Cover a box with pixels, and add a rim of them around it."""
-    rim = (upper - lower) / (PIXELS - 2)
-    return [pixel_centres(least, most, PIXELS) for least, most in zip(lower - rim, upper + rim, strict=True)]
+def _lattice(lower: np.ndarray, upper: np.ndarray, count: int = PIXELS) -> list[np.ndarray]:
+    """Cover a box with `count` pixels each way, of which the outermost are a rim around it."""
+    rim = (upper - lower) / (count - 2)
+    return [pixel_centres(least, most, count) for least, most in zip(lower - rim, upper + rim, strict=True)]
 
 
 def _outline(lattice: list[np.ndarray], share: np.ndarray, smoothing: np.ndarray) -> list[list[np.ndarray]]:
-    """Return where an image, smoothed over so many pixels along x and y, is above a half. NaN is outside."""
-    known = np.isfinite(share)
-    total, weight = (gaussian_filter(image, smoothing[::-1]) for image in (np.nan_to_num(share), 1.0 * known))
-    smooth = np.divide(total, weight, out=np.zeros_like(total), where=known)
+    """Return where an image, smoothed over so many pixels along x and y, is above a half."""
+    smooth = gaussian_filter(share, smoothing[::-1], mode="constant")
     filled: Any = contour_generator(lattice[0], lattice[1], smooth, fill_type="OuterOffset").filled(0.5, 2)
     return [np.split(rings, starts[1:-1]) for rings, starts in zip(*filled, strict=True)]
 
@@ -110,9 +109,11 @@ def _drained(corners: np.ndarray, share: np.ndarray) -> list[list[np.ndarray]]:
         return []
     lower, upper = cell_bounds(corners[share >= 0.5][..., :2])
     width = np.median(upper - lower, axis=0)
-    lattice = _lattice(lower.min(axis=0) - width, upper.max(axis=0) + width)
-    pixel = np.array([line[1] - line[0] for line in lattice])
-    return _outline(lattice, column_maxima(corners, share, lattice), 0.4 * width / pixel)
+    least, most = lower.min(axis=0) - width, upper.max(axis=0) + width
+    lattice = _lattice(least, most, min(PIXELS, int(PIXELS_IN_CELL * ((most - least) / width).max())))
+    pixel, matters = np.array([line[1] - line[0] for line in lattice]), share > 0.01
+    image = np.nan_to_num(column_maxima(corners[matters], share[matters], lattice))
+    return _outline(lattice, image, 0.4 * width / pixel)
 
 
 def capture_zones(fields: Fields, run: Run, paths: Paths, cells: np.ndarray | None = None) -> Iterator[Zone]:

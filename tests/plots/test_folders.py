@@ -18,7 +18,7 @@ from tests.support.cases import LEFT_TO_RIGHT, rough_mesh
 from tests.support.launch import run_parmfmfe, run_python
 from tests.support.pictures import drawn, solve_into
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning", "ignore:Glyph")
 
 PLAIN = {"mesh": {"cells": [4, 1], "size": [4, 1]}, "medium": {"permeability": 1}, "boundary": LEFT_TO_RIGHT}
 WITHOUT = "import sys; sys.modules.update({}); from parmfmfe.cli.main import main; exit(main(['plot', '.']))"
@@ -74,7 +74,7 @@ def test_history_has_units_and_logarithmic_time(field):
 
 def test_odd_names_are_drawn_and_only_our_stale_pictures_go(field, tmp_path):
     folder = shutil.copytree(field, tmp_path / "run")
-    assert drawn(folder) == {"permeability", "pressure", "speed", "history"}
+    assert drawn(folder) == {"permeability", "pressure", "drawdown", "speed", "history"}
     shutil.copy(folder / "history.png", folder / "kept.png")
     solve_into(folder, PLAIN)
     assert "history" not in drawn(folder)

@@ -4,8 +4,10 @@ import meshio
 import numpy as np
 import pytest
 import rasterio
+import tomli_w
 
 import parmfmfe
+from parmfmfe.cli.main import main
 from parmfmfe.formats.rasters.reading import read_raster
 
 SIDES = {"xmin": {"head": 1}, "xmax": {"head": 0}}
@@ -102,6 +104,18 @@ def test_flow_crosses_the_hanging_nodes_of_the_2d_mesh(any_comm):
     case["mesh"] = {"file": meshio.Mesh(points, [("quad", [[0, 1, 2, 3], [1, 4, 5, 6], [6, 5, 7, 2]])])}
     case["mesh"] |= {"surfaces": [0, -1, -4], "faults": "open"}
     assert parmfmfe.solve(case, any_comm.mpi).summary["boundary_flux"]["xmax"] == pytest.approx(4 * 20 / 100)
+
+
+def test_a_converted_mesh_resumes_the_run_of_its_surfaces(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    case = site([0, -5, "-5 - max(0, 6 - x/10)", -12], time={"end": 9, "steps": 2, "initial": 1})
+    case |= {"region": {"layer2": {"conductivity": 0.01}}, "medium": {"conductivity": 1, "storage": 0.01}}
+    (tmp_path / "a.toml").write_text(tomli_w.dumps(case))
+    (tmp_path / "b.toml").write_text(tomli_w.dumps(case | {"mesh": {"file": "a.h5"}}))
+    assert main(["convert", "a.toml", "a.h5"]) == main(["a.toml"]) == 0
+    assert main(["b.toml", "--output", "results/a", "--resume"]) == 0
+    assert "no step is left" in capsys.readouterr().err
+    assert main(["a.toml", "--resume", "--set", "mesh.surfaces=[0, -5, '-5 - max(0, 7 - x/10)', -12]"]) == 2
 
 
 def test_a_screen_draws_only_from_its_layer(any_comm):
