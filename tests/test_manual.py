@@ -49,7 +49,7 @@ def run_page(text, folder):
                     yield run_command(words, folder)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/gradients.md"])
 def test_page_works_as_printed(page, tmp_path):
     if backend() == "embedded" and not petsc_fault():
         pytest.skip("the manual is run once, with the other backend")

@@ -1,5 +1,6 @@
 """The pictures of a solve's fields."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,6 +31,7 @@ SPEED = Palette("magma", (0.05, 1.0), tails=0.002)
 FLIGHT = Palette("YlGnBu_r", (0.03, 0.97), tails=0.01)
 SIZE = Palette("YlOrRd_r", (0.2, 1.0))
 ERROR = Palette("Reds", tails=0.001)
+SENSITIVITY = Palette("RdBu_r", (0.04, 0.96), tails=0.005, is_signed=True)
 # The faces of a 2D mesh are drawn over its rock if it has at most this many cells.
 MOST_OUTLINED = 6000
 # More backward paths than this would hide the field and the capture zones, so an even sample of them is drawn.
@@ -88,6 +90,13 @@ class Maps:
         if self.run.accuracy:
             yield "mesh", self._mesh()
         yield from self._regions() if self.is_last else ()
+        for name in (name for name in names if name.startswith("sensitivity_")):
+            heading, images = (
+                literal(name.replace("_", " ").replace(" ", " of ", 1)),
+                self._cell_images(self.fields.of_cells(name)[:, 0]),
+            )
+            label = f"change for a unit of ln({rock_word}) in the cell"
+            yield re.sub(r"\W", "_", name), self._sheet(images, SENSITIVITY, heading, label, Unit("SI", 1.0))[0]
         if "energy_error" in names and self.run.estimate is not None:
             heading = f"estimated error of the velocity, {percent(self.run.estimate)} in all"
             images = self._cell_images(self.fields.of_cells("energy_error")[:, 0])

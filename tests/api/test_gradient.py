@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import parmfmfe
+from parmfmfe.case.load import example_path
 from tests.support.cases import LEFT_TO_RIGHT, TENSORS, as_meshio, rough_grid, rough_mesh
+from tests.support.modflow import written
+from tests.support.pictures import drawn, solve_into
+from tests.support.solution_file import read_vtkhdf
 
 STEP = 1e-4
 TIGHT = {"tolerance": 1e-13}
@@ -113,6 +117,28 @@ def test_water_table_with_a_river_a_drain_and_wells(any_comm, order, water_table
         "budget.ditch.out",
     ]
     assert_gradients_hold(case, 1e-4 * random_rock(40) ** 0.5, paths, "conductivity")
+
+
+def test_a_faulted_deck(any_comm):
+    case = {"model": str(example_path("example1").with_name("FAULTED.DATA")), "transport": {"time_of_flight": False}}
+    assert_gradients_hold(case, 2e-13 * random_rock(15 * 12 * 5) ** 0.5, ["wells.I1.rate", "wells.P1.pressure"])
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", ["confined", "unconfined"])
+def test_a_modflow_model(any_comm, common_path, name, order):
+    case = {"model": str(written(name, common_path, any_comm)), "output": {"probes": {"a": [330, 140, 15]}}}
+    assert_gradients_hold(case | {"order": order}, 1e-4 * random_rock(90) ** 0.5, ["probes.a.head"], "conductivity")
+
+
+def test_a_sensitivity_map_is_written_and_drawn(tmp_path):
+    layers = np.array([1.0, 2, 5])
+    case = {"mesh": {"cells": [4, 3]}, "medium": {"permeability": layers.repeat(4)}, "boundary": LEFT_TO_RIGHT}
+    solve_into(tmp_path, case | {"output": {"sensitivity": ["boundary_flux.xmax"]}})
+    cells = read_vtkhdf(tmp_path / "solution.vtkhdf").cell_data
+    # Under a unit gradient, a cell's share of the flow's energy is its permeability times its area.
+    np.testing.assert_allclose(cells["sensitivity_boundary_flux_xmax"], layers[cells["field_row"] // 4] / 12, 1e-7)
+    assert "sensitivity_boundary_flux_xmax" in drawn(tmp_path)
 
 
 def test_a_total_flow_is_homogeneous_in_the_rock_and_older_results_keep_their_gradient(any_comm):
