@@ -183,7 +183,7 @@ def check_report(label: str, result: dict[str, Any]) -> str:
         f"Volume {result['volume']:.10g}; {extent}",
         f"Worst cells: aspect ratio {quality['aspect_ratio_max']:.3g}, distortion {quality['distortion_max']:.2f}",
         f"Order {result['order']} has {_plural(result['pressure_unknowns'], 'pressure')}, and needs about "
-        f"{_bytes(result['memory_needed'])} beyond 250 MB a rank",
+        f"{_bytes(result['memory_needed'])} beyond 150 MB a rank",
     ]
     for title, noun in (("Boundaries", "face"), ("Regions", "cell")):
         names = result[title.lower()]

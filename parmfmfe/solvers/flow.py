@@ -103,7 +103,7 @@ class FlowSolver:
         self.progress.status("building the node blocks")
         self._subgrid = SubgridBuilder(problem.element, len(problem.mesh.cells))
         self.system = assemble_system(problem, self._subgrid)
-        self._survey = take_survey(problem, self.system.conductances, self.settings)
+        self.survey = take_survey(problem, self.system.conductances, self.settings)
         self.closed = ClosedParts(problem, self.system.conductances.along_axes, self.capacity)
 
     def set_capacity(self, capacity: np.ndarray | None) -> None:
@@ -136,7 +136,7 @@ class FlowSolver:
         self.free_preconditioner()
         self.progress.phase("setup")
         self.progress.status("building the preconditioner")
-        preconditioner = make_preconditioner(self.system, self._subgrid, self._survey, diagonal, self._strength)
+        preconditioner = make_preconditioner(self.system, self._subgrid, self.survey, diagonal, self._strength)
         if preconditioner is None:
             return False
         try:

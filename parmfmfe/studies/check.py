@@ -14,8 +14,9 @@ from parmfmfe.mesh.locate import cell_boxes, mesh_box
 from parmfmfe.output.summary import mesh_volume
 from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.progress import Progress
+from parmfmfe.studies.memory import Traits, find_traits, guess_traits, memory_needed
 from parmfmfe.studies.meshing import cell_distortions, refined_count, refined_mesh, unrefined_mesh, warn_of_distortion
-from parmfmfe.studies.size import memory_needed, require_room
+from parmfmfe.studies.size import require_room
 from parmfmfe.version import SUMMARY_FORMAT
 
 # A case with no other keys only describes a mesh, and need not be fit to solve.
@@ -40,8 +41,9 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
     catalogue, owned = mesh.catalogue, mesh.cells.take(slice(mesh.owned))
     boundaries = {name: np.isin(owned.face_tags, tags).sum() for name, tags in catalogue.boundaries.items()}
     regions = {name: np.isin(owned.tag, tags).sum() for name, tags in catalogue.regions.items()}
+    traits = guess_traits(case, dimension)
     if fits and (case.table.keys() - _OF_A_MESH_ALONE or case.wells or case.boundaries):
-        _try_case(mesh, case, progress, boundaries, regions)
+        traits = _try_case(mesh, case, progress, boundaries, regions)
     lacking = 0 if fits else levels
     return {
         "format_version": SUMMARY_FORMAT,
@@ -55,14 +57,16 @@ def check_case(comm: Communicator, case: Case, progress: Progress) -> dict[str, 
         "quality": _quality(mesh),
         "order": case.order,
         "pressure_unknowns": cells * case.order**dimension,
-        "memory_needed": memory_needed(cells, dimension, case.order),
+        "memory_needed": memory_needed(cells, dimension, case.order, traits),
         "notes": progress.notes,
         "warnings": progress.warnings,
     }
 
 
-def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
-    """Prepare the case as a solve does, and add this rank's counts for the names that it brings."""
+def _try_case(
+    mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, Any], regions: dict[str, Any]
+) -> Traits:
+    """Prepare the case as a solve does, add this rank's counts for the names that it brings, and return its traits."""
     from parmfmfe.discretisation.forcing import forcing_at
     from parmfmfe.discretisation.grid import make_grid
     from parmfmfe.studies.preparation import build_problem, load_code
@@ -70,7 +74,7 @@ def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, 
 
     load_code(mesh.comm, mesh.dimension, case.order, progress)
     problem = build_problem(make_grid(mesh, case.order), case, progress)
-    Run(problem, progress)
+    traits = find_traits(Run(problem, progress).solver)
     if case.time:  # A formula may fail only later. A hundred times stand for all.
         forcing = None
         for step in np.unique(np.linspace(1, case.time.steps, 100).astype(int)).tolist():
@@ -82,6 +86,7 @@ def _try_case(mesh: Mesh, case: Case, progress: Progress, boundaries: dict[str, 
     for region, members in zip(case.regions, problem.rock.regions.members, strict=True):
         if region.where is not None:
             regions[region.name] = (members < owned).sum()
+    return traits
 
 
 def _quality(mesh: Mesh) -> dict[str, float]:

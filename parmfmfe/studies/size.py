@@ -7,16 +7,10 @@ from parmfmfe.parallel.communicator import Communicator
 from parmfmfe.parallel.launch import backend
 from parmfmfe.parallel.memory import require_memory
 from parmfmfe.solvers import petsc
+from parmfmfe.studies.memory import guess_traits, memory_needed
 
-# Fitted to the peaks of steady solves, less the libraries' own memory.
-BYTES_PER_NODE = 250  # for each of a cell's (k+1)^d
 # A mesh by itself takes this for each corner of a cell.
 BYTES_PER_CORNER = 100
-
-
-def memory_needed(cells: int, dimension: int, order: int) -> int:
-    """Estimate the bytes that a steady solve takes on all ranks together."""
-    return cells * BYTES_PER_NODE * (order + 1) ** dimension
 
 
 def require_room_for_mesh(comm: Communicator, cells: int, dimension: int) -> None:
@@ -30,12 +24,13 @@ def require_room(comm: Communicator, case: Case, cells: int, dimension: int) -> 
     size = f"{cells:,} cells at order {case.order} ({pressures:,} pressures)"
     if cells > MAX_CELLS:
         raise ParmfmfeError(f"{case.mesh.place}: {size} are past the limit of {MAX_CELLS:,} cells. Refine less.")
+    needed = memory_needed(cells, dimension, case.order, guess_traits(case, dimension))
     largest = petsc.largest_index() if backend() == "petsc" else 2**31 - 1
     # A rank's own entries of the two-point matrix are counted in the same integers.
     if max(pressures, pressures * (2 * dimension + 1) // comm.size) > largest:
         raise ParmfmfeError(
             f"{case.mesh.place}: {size} are too many for 32-bit indices, and need about "
-            f"{memory_needed(cells, dimension, case.order) / 1e9:,.0f} GB of memory. Refine less, or use more ranks "
+            f"{needed / 1e9:,.0f} GB of memory. Refine less, or use more ranks "
             "and a PETSc built with --with-64-bit-indices (on Debian, python3-petsc4py-64-real)."
         )
-    require_memory(comm, memory_needed(cells, dimension, case.order) / comm.size, f"Solving {case.label} on {size}")
+    require_memory(comm, needed / comm.size, f"Solving {case.label} on {size}")
