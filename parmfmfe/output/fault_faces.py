@@ -3,6 +3,7 @@
 import numpy as np
 
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.mesh.connections import look_up
 from parmfmfe.mesh.patches import Contact
 from parmfmfe.mesh.topology import FaceKind
 
@@ -21,5 +22,13 @@ def fault_faces(problem: Problem) -> dict[str, np.ndarray]:
     for joints in (barriers.shared, barriers.overlaps) if barriers else ():
         resists = (joints.barrier > 0) | (joints.multiplier < 1)
         is_fault[joints.cells[resists], joints.faces[resists]] = True
+    if problem.case.scheme == "two-point" and mesh.connections is not None:
+        # Its multipliers are in its transmissibilities, and make no barriers.
+        owned, origin = slice(mesh.owned), mesh.cells.origin
+        cells, faces = np.nonzero(problem.topology.is_shared(owned))
+        pairs = look_up(
+            mesh.comm, mesh.connections, origin[cells], origin[problem.topology.cells_across(owned)[cells, faces]]
+        )
+        is_fault[cells, faces] |= pairs.barrier > 0
     bits = np.packbits(is_fault[: mesh.owned], axis=1, bitorder="little")[:, 0]
     return {"fault_faces": bits} if mesh.comm.any(bits.any()) else {}

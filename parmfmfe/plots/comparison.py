@@ -1,6 +1,7 @@
 """The maps of `parmfmfe compare`: where the highest order differs from two-point flux."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from parmfmfe.plots.colours import Palette
 from parmfmfe.plots.faults import draw_faults, fault_lines
 from parmfmfe.plots.fields import Fields
 from parmfmfe.plots.records import read_comparison
-from parmfmfe.plots.selection import Selection
+from parmfmfe.plots.selection import Selection, layers_of
 from parmfmfe.plots.sheet import draw_sheet
 from parmfmfe.plots.style import literal, with_unit
 
@@ -26,6 +27,9 @@ def draw_comparison(folder: Path, selection: Selection) -> Iterator[tuple[str, F
     run, order, focus = read_comparison(folder / COMPARISON)
     fields = Fields(folder / DIFFERENCE)
     word, length = "head" if "head_difference" in fields.names else "pressure", run.units["length"]
+    if word == "head" and selection.layer is None and (layers := layers_of(fields)) is not None:
+        largest = np.nan_to_num(np.abs(fields.of_cells("head_difference")[:, 0])).argmax()
+        selection = replace(selection, layer=int(layers[largest]))
     views = selection.views(fields, focus, length)
     faults = [fault_lines(fields, view) for view in views]
 

@@ -76,7 +76,9 @@ def compare_schemes(comm: Communicator, case: Case, orders: Sequence[int], progr
 
     If an order fails after another has been solved, the comparison ends with that other.
     """
-    case = replace(case, output=replace(case.output, fields=False))
+    if case.accuracy is not None:
+        progress.warn("The schemes are compared on the same cells, so `accuracy` has no effect here.")
+    case = replace(case, accuracy=None, output=replace(case.output, fields=False))
     summary, cells, first = _solve(comm, replace(case, scheme="two-point", order=1), progress)
     word, summaries, failure, last = case.pressure_word, [summary], None, first
     pressures = {f"{word}_two_point": first[:, 0]}

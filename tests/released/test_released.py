@@ -9,8 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from parmfmfe.case.model import FileValues
+from parmfmfe.plots.folder import draw_folder
 from tests.support.cases import LEFT_TO_RIGHT, summary
 from tests.support.decks import MILLIDARCY
+from tests.support.fields import whole_rows
 from tests.support.launch import run_parmfmfe
 
 
@@ -57,3 +60,11 @@ def test_results_plot_and_resume_with_all_their_keys(version, tmp_path):
     assert released.keys() <= resumed.keys()
     assert resumed["probes"]["middle"]["pressure"] == pytest.approx(0.5)
     assert resumed["transport"]["particles"][0]["time"] == pytest.approx(0.25)
+
+
+def test_a_comparison_plots_and_its_keywords_are_read(tmp_path):
+    """With a uniform source of 6 in four cells across a unit cube, order 2 lies 1/16 below two-point flux."""
+    shutil.copytree(Path(__file__).parent / "2/comparison", tmp_path, dirs_exist_ok=True)
+    assert {path.name for path in draw_folder(tmp_path)} == {"pressure_difference.png", "velocity_difference.png"}
+    field = FileValues(tmp_path / "difference.grdecl", "DPRES", 1.0, "here")
+    assert whole_rows(field, 4, 0, 4)[:, 0] == pytest.approx([-1 / 16] * 4)
