@@ -10,11 +10,11 @@ import numpy as np
 
 from parmfmfe.formats.meshes.contents import Elements
 from parmfmfe.formats.meshes.shapes import ABSENT, CORNER_COUNTS, Shape, label_rows, vertex_sets
+from parmfmfe.limits import PADDING
 from parmfmfe.mesh.split import reduce_collapsed_cells
 
 # As shares of the median edge across the layers: an edge that has collapsed, and the thickness that it is given.
 COLLAPSED = 1e-9
-PADDING = 1e-5
 _MOST_LAYERS = 10_000
 # The corners of a wedge's and a hexahedron's lower and upper face. A triangle repeats its last.
 _FACES = {Shape.WEDGE: [[0, 1, 2, 2], [3, 4, 5, 5]], Shape.HEXAHEDRON: [[0, 1, 2, 3], [4, 5, 6, 7]]}

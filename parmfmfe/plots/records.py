@@ -140,7 +140,7 @@ def _run_of(
         producers=[name for name, well in summary["wells"].items() if well["rate"] < 0],
         lines=lines,
         map_unit=case.mesh.unit or (units["length"].scale if is_model else 1.0),
-        max_time=case.transport and case.transport.max_time,
+        max_time=case.transport.max_time if case.transport else None,
         transport=dict(summary.get("transport", {})),
         connections=connections,
         accuracy=dict(summary.get("accuracy", {})),

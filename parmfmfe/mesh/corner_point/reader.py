@@ -14,7 +14,7 @@ from parmfmfe.formats.eclipse.deck import Deck, read_deck
 from parmfmfe.formats.eclipse.remarks import Remarks, cell_name, counted
 from parmfmfe.formats.eclipse.results import SUFFIXES as EGRID_SUFFIXES
 from parmfmfe.formats.eclipse.results import read_egrid
-from parmfmfe.limits import BARRIER_SHARE
+from parmfmfe.limits import BARRIER_SHARE, PADDING
 from parmfmfe.mesh.connections import DISTANT, Connections
 from parmfmfe.mesh.corner_point import rock
 from parmfmfe.mesh.corner_point.blocks import block_centred_grid
@@ -36,9 +36,6 @@ from parmfmfe.mesh.corner_point.vertices import (
 )
 from parmfmfe.mesh.patches import Contact, Patches, joined_faces
 from parmfmfe.mesh.whole import WholeMesh
-
-# The least thickness of a cell, as a share of the median one.
-PADDING = 1e-5
 
 _PLACES_SHOWN = 3
 _FACE_NAMES = ("I-", "I+", "J-", "J+", "K-", "K+")
