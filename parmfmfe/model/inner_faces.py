@@ -97,9 +97,8 @@ class _Finder:
         with self.mesh.comm.together():
             for chunk in chunks(len(cells), 1):
                 points = in_cells(faces[chunk], centres[chunk])[:, None]
-                values[chunk] = self.fields.sample(piece, cells[chunk], points, inside=not selects, selects=selects)[
-                    :, 0, 0
-                ]
+                found = self.fields.sample(piece, cells[chunk], points, inside=not selects, selects=selects)
+                values[chunk] = found[:, 0, 0]
         return values.reshape(-1, 2)
 
     def select(self, table: Boundary | Interface, group: str | None) -> np.ndarray:

@@ -114,7 +114,7 @@ def find_outer_faces(
             raise ParmfmfeError(
                 f"{boundary.place}: the boundary holds no outer face. A `where` is "
                 "tested at the centres of outer faces, in metres, and a side such as xmin needs faces that lie in "
-                "it. `parmfmfe check` shows the mesh's extent and names."
+                "it. For faces between cells, give a `line`. `parmfmfe check` shows the mesh's extent and names."
             )
         named[boundary.name] = np.flatnonzero(selected)
     return OuterFaces(
