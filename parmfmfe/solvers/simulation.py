@@ -36,7 +36,7 @@ class SimulationSolver(NonlinearSolver):
                 "Put it in a package of the model, or use multipoint flux."
             )
         self.equations = CellEquations(problem)
-        self.cells = CellSolver(self.equations, self._survey.multigrid, self.tolerance, self.max_iterations)
+        self.cells = CellSolver(self.equations, self.survey.multigrid, self.tolerance, self.max_iterations)
         self._offsets = problem.levels.of_cells(owned) - self.equations.datum
 
     def free_preconditioner(self) -> None:
