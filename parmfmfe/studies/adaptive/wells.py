@@ -11,6 +11,8 @@ from parmfmfe.studies.adaptive.indicators import Indicators, shared_among
 
 # A well's cells are halved across it only while ln(equivalent radius / bore) + skin is above this.
 ROOM = 1.2
+# A screen at one pressure draws more near its ends than `end_errors` supposes, which its pieces must resolve too.
+INFLOW_AT_ENDS = 1.5
 
 
 class WellErrors:
@@ -25,8 +27,10 @@ class WellErrors:
         self.shares, piece = self.links.weights.sum(axis=1), self.links.connection
         corners = problem.mesh.cells.corners[self.links.cell]
         self.offsets = self._in_plane(corners.mean(axis=1) - lines.pieces.middle[piece])
-        # The squared length of each cell's edges, seen along the well.
-        self.across = ((lines.to_plane[piece] @ jacobians(corners, np.full((1, d), 0.5))[:, 0]) ** 2).sum(axis=1)
+        # The squared lengths of each cell's edges across the well and along it, in isotropic rock.
+        edges = jacobians(corners, np.full((1, d), 0.5))[:, 0]
+        self.across = ((lines.to_plane[piece] @ edges) ** 2).sum(axis=1)
+        self.along = (np.einsum("ni,nia->na", lines.pieces.direction[piece], edges) / lines.stretch[piece, None]) ** 2
         self.at_ends = self._end_resistances() if d == 3 else np.zeros(len(lines.angle))
 
     def _in_plane(self, vectors: np.ndarray) -> np.ndarray:
@@ -56,9 +60,10 @@ class WellErrors:
         flow, mesh, well = self.solution.flow, self.solution.problem.mesh, self.lines.pieces.well
         rates, dual_rates = flow.coupled["wells"], dual.coupled["wells"]
         by_piece = np.abs(rates * self._displacements(dual)) + np.abs(dual_rates * self._displacements(flow))
-        by_piece += self.at_ends * (np.bincount(well, np.abs(rates)) * np.bincount(well, np.abs(dual_rates)))[well]
+        at_ends = INFLOW_AT_ENDS * self.at_ends * (np.bincount(well, np.abs(rates)) * np.bincount(well, np.abs(dual_rates)))[well]
         by_axis = np.zeros((mesh.owned, mesh.dimension))
-        np.add.at(by_axis, self.links.cell, shared_among(by_piece[self.links.connection] * self.shares, self.across))
+        for errors, lengths in ((by_piece, self.across), (at_ends, self.across + 4 * self.along)):
+            np.add.at(by_axis, self.links.cell, shared_among(errors[self.links.connection] * self.shares, lengths))
         errors = by_axis.sum(axis=1)
         return Indicators(errors, errors, np.zeros(mesh.owned), by_axis)
 
