@@ -185,5 +185,7 @@ def catalogue():
         "three wells, coarse": wells(
             0.02, [[12.0, 18.0], [55.0, 77.0], [83.0, 24.0]], [1.0, -2.0, 0.5], held=True, cells=4
         ),
+        "well on a vertex, 0.1%": wells(1e-3, [[40.0, 60.0]], [1.0]),
+        "doublet on pressures, 0.1%": wells(1e-3, [[27.0, 44.0], [66.0, 63.0]], [1.0, -0.5], held=True, cells=5),
         "heads in graded rock": graded_heads(1e-4),
     }

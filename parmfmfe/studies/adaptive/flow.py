@@ -32,7 +32,7 @@ from parmfmfe.studies.steady import solve_from
 # Beyond this many reported numbers, several share a dual flow.
 MOST_DUALS = 8
 # The rounds are solved to this share of the target, and the dual flows to this tolerance.
-ROUND_TOLERANCE, DUAL_TOLERANCE = 1e-5, 1e-5
+ROUND_TOLERANCE, DUAL_TOLERANCE = 1e-4, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +148,7 @@ class FlowStudy:
         gauge, goals = ErrorGauge(problem, solution.conductances), Goals(problem, probes, self.time)
         own, energies = gauge.measure(flow)
         wells = WellErrors(solution) if well_lines(problem) else None
+        floors = [0.0]
         is_linear = not isinstance(solver, NonlinearSolver)
         if (
             not flow.total
@@ -156,13 +157,15 @@ class FlowStudy:
         ):
             parts = [own.scaled(0.0)]
         elif is_linear and goals.all and not goals.is_one_through_flow(forcing):
-            parts = []
+            parts, floors = [], []
             for dual, factor in self._duals(goals, forcing, flow, spread):
                 product = own.product(gauge.measure(dual)[0])
-                parts.append((product + wells.product(dual) if wells else product).scaled(factor))
+                parts.append((wells.added_to(product, dual) if wells else product).scaled(factor))
+                floors.append(wells.floor(dual) * factor if wells else 0.0)
         else:
             energy = comm.sum(float(energies.sum() + own.errors.sum() + _bore_energy(problem, flow)))
-            parts = [(own + wells.product(flow) if wells else own).scaled(1 / (energy or 1.0))]
+            parts = [(wells.added_to(own, flow) if wells else own).scaled(1 / (energy or 1.0))]
+            floors = [wells.floor(flow) / (energy or 1.0) if wells else 0.0]
             parts += [] if is_linear else [_at_probes(solution, probes, own).scaled(1 / spread)]
         totals = SAFETY * comm.sum(np.array([each.errors.sum() for each in parts]))
         # The numbers that are furthest from the target lead the refinement.
@@ -174,6 +177,7 @@ class FlowStudy:
             values=np.r_[flows, pressures],
             scales=np.repeat([flow.total or 1.0, spread or 1.0], [len(flows), len(pressures)]),
             estimated=float(totals.max()),
+            floor=max(floors),
             is_sure=is_linear and not _has_formulas(problem),
             indicators=indicators,
             urgencies=gauge.urgencies(indicators),

@@ -33,7 +33,8 @@ class Assessment(Generic[Result]):
     """What one round has found.
 
     values, scales: (n,), the reported numbers, and what the error of each is measured against.
-    estimated: the worst of those errors. is_sure: whether it needs no second round to confirm it.
+    estimated: the worst of those errors, but for the `floor`, which only a higher order lowers.
+    is_sure: whether it needs no second round to confirm it.
     indicators: where it comes from. urgencies: (owned,), by which cells are ranked.
     is_free: (owned, d), the axes that the model lets be halved.
     """
@@ -42,6 +43,7 @@ class Assessment(Generic[Result]):
     values: np.ndarray
     scales: np.ndarray
     estimated: float
+    floor: float
     is_sure: bool
     indicators: Indicators
     urgencies: np.ndarray
@@ -75,6 +77,7 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
     """Return the mesh and the case of the next round, or raise `_Stop`. Collective."""
     mesh, comm, target, indicators = hierarchy.mesh, hierarchy.mesh.comm, case.accuracy, found.indicators
     assert target is not None
+    is_floored, target = found.floor > target / 2, target - found.floor
     is_allowed = found.is_free & can_halve(mesh) & hierarchy.has_levels_left()
     axes = wanted_axes(indicators.by_axis, is_allowed)
     sums = [indicators.errors.sum(), indicators.rough.sum(), indicators.errors[~axes.any(axis=1)].sum()]
@@ -82,6 +85,8 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
     room = (case.max_cells or np.inf) - mesh.global_count
     is_stuck = stuck * found.estimated > max(target, found.estimated / 2) * total
     may_raise = "order" not in case.table and case.order < HIGHEST_ORDER
+    if target <= 0 and not may_raise and estimated < found.floor / 2:
+        raise _Stop(f"the well model is no more accurate at order {case.order}")
     if case.order == 1 or (estimated > 4 * found.estimated and not may_raise):
         # Order 1 is not consistent at hanging nodes. And an error that the indicators miss may lie anywhere.
         axes = is_allowed & (comm.sum(int((2 ** is_allowed.sum(axis=1) - 1).sum())) <= room)
@@ -90,7 +95,9 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
         axes = mark(comm, found.urgencies, indicators.errors, axes, share, room)
     marked, added = comm.sum(np.array([axes.any(axis=1).sum(), (2 ** axes.sum(axis=1) - 1).sum()])).tolist()
     is_smooth = marked > WIDESPREAD * mesh.global_count and rough < ROUGH_SHARE * total
-    is_raised = may_raise and (is_smooth or estimated > 4 * found.estimated or estimated <= target or not marked)
+    is_raised = may_raise and (
+        is_smooth or is_floored or estimated > 4 * found.estimated or estimated <= target or not marked
+    )
     is_raised |= may_raise and is_stuck and comm.any((~found.is_free).any())
     if not is_raised and is_stuck:
         raise _Stop("the cells that hold the error are as small as a bore or round-off allows")
@@ -115,7 +122,7 @@ def refine_until_accurate(
     found = study.assess(hierarchy, case, None)
     earlier: list[tuple[np.ndarray, float]] = []
     while True:
-        mesh, estimated = hierarchy.mesh, _calibrated(found, earlier)
+        mesh, estimated = hierarchy.mesh, _calibrated(found, earlier) + found.floor
         unknowns = mesh.global_count * case.order**mesh.dimension
         rounds.append(
             {
@@ -126,7 +133,7 @@ def refine_until_accurate(
             }
         )
         size = f"{mesh.global_count:,} cells at order {case.order}"
-        cautious = max(estimated, found.estimated)
+        cautious = max(estimated, found.estimated + found.floor)
         doubt = f", but perhaps {percent(cautious)}" * (estimated <= target < cautious)
         progress.show(f"round {len(rounds)}: {size}, estimated error {percent(estimated)}{doubt}")
         if cautious <= target and (found.is_sure or earlier):
@@ -136,7 +143,7 @@ def refine_until_accurate(
                 raise _Stop(f"it has taken {MAX_ROUNDS} rounds")
             progress.phase("mesh")
             progress.status(f"round {len(rounds) + 1}: refining")
-            finer, next_case = _next_round(hierarchy, case, found, cautious)
+            finer, next_case = _next_round(hierarchy, case, found, cautious - found.floor)
             earlier.append((found.values, found.estimated))
             found, hierarchy, case = study.assess(finer, next_case, hierarchy), finer, next_case
         except _Stop as stop:

@@ -91,6 +91,7 @@ class _UpscalingStudy:
             values=values.ravel(),
             scales=np.maximum(values, NO_FLOW**0.5 * values.max(axis=1, keepdims=True) + 1e-300).ravel(),
             estimated=estimated,
+            floor=0.0,
             is_sure=watcher.is_sure,
             indicators=reduce(
                 Indicators.__add__, (own.scaled(lead) for lead, (_, own, _) in zip(leads, flows, strict=True))

@@ -11,6 +11,10 @@ from parmfmfe.studies.adaptive.indicators import Indicators, shared_among
 
 # A well's cells are halved across it only while ln(equivalent radius / bore) + skin is above this.
 ROOM = 1.2
+# The well index makes up for most of what a well's own cell cannot resolve. This share of it counts as an error.
+OWN_SHARE = 0.1
+# By order, the share by which an equivalent radius may be off among cells of other sizes.
+RADIUS_ERRORS = {1: 0.05, 2: 0.025, 3: 0.004}
 # A screen at one pressure draws more near its ends than `end_errors` supposes, which its pieces must resolve too.
 INFLOW_AT_ENDS = 1.5
 
@@ -55,17 +59,31 @@ class WellErrors:
         means = np.einsum("cij,cj->ci", mapped.jacobian[:, 0], flow.velocity[cells] @ problem.element.lobatto.weights)
         return (self._in_plane(means / mapped.volume) * self.offsets).sum(axis=1) / self.lines.mobility
 
-    def product(self, dual: Flow) -> Indicators:
-        """Return what the wells add to the error of the number that has this dual flow."""
+    def added_to(self, indicators: Indicators, dual: Flow) -> Indicators:
+        """Return the indicators of the number that has this dual flow, with what the wells add to its error."""
         flow, mesh, well = self.solution.flow, self.solution.problem.mesh, self.lines.pieces.well
         rates, dual_rates = flow.coupled["wells"], dual.coupled["wells"]
         by_piece = np.abs(rates * self._displacements(dual)) + np.abs(dual_rates * self._displacements(flow))
-        at_ends = INFLOW_AT_ENDS * self.at_ends * (np.bincount(well, np.abs(rates)) * np.bincount(well, np.abs(dual_rates)))[well]
+        at_ends = (
+            INFLOW_AT_ENDS
+            * self.at_ends
+            * (np.bincount(well, np.abs(rates)) * np.bincount(well, np.abs(dual_rates)))[well]
+        )
         by_axis = np.zeros((mesh.owned, mesh.dimension))
         for errors, lengths in ((by_piece, self.across), (at_ends, self.across + 4 * self.along)):
             np.add.at(by_axis, self.links.cell, shared_among(errors[self.links.connection] * self.shares, lengths))
         errors = by_axis.sum(axis=1)
-        return Indicators(errors, errors, np.zeros(mesh.owned), by_axis)
+        factors = np.ones(mesh.owned)
+        factors[self.links.cell] = OWN_SHARE
+        return indicators.scaled(factors) + Indicators(errors, errors / 2, np.zeros(mesh.owned), by_axis)
+
+    def floor(self, dual: Flow) -> float:
+        """Return the error that the equivalent radii leave in the number with this dual flow, in any cells."""
+        lines, order = self.lines, self.solution.problem.element.order
+        products = np.abs(self.solution.flow.coupled["wells"] * dual.coupled["wells"])
+        return RADIUS_ERRORS.get(order, 0.002) * float(
+            products @ (1 / (lines.angle * lines.mobility * lines.pieces.length))
+        )
 
     def free_axes(self) -> np.ndarray:
         """Mark the axes of the owned cells, (owned, d), whose halving leaves room for every bore."""
