@@ -18,3 +18,4 @@ dependencies:
   - meshio
   - tomli-w
   - matplotlib-base
+  - flopy

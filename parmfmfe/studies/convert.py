@@ -21,6 +21,11 @@ def convert_mesh(comm: Communicator, case: Case, target: Path, progress: Progres
         raise ParmfmfeError(
             f"{target}: cannot write the mesh there. Give a name that ends in .h5, and is not the source's."
         )
+    if case.simulation:
+        raise ParmfmfeError(
+            f"{case.label}: a mesh file cannot hold a MODFLOW grid, whose cells each have their own top and bottom. "
+            'Name the simulation itself in a case, as model = "mfsim.nam".'
+        )
     check_writable(comm, target.parent, [target.name], input_files(case))
     mesh = unrefined_mesh(comm, case.mesh, progress)
     dimension = mesh.catalogue.dimension

@@ -88,14 +88,14 @@ def find_links(problem: Problem, layers: Layers) -> Links:
     mesh, centres = problem.mesh, cell_values(problem, "centre")
     cells, faces, overlap, covered = _pairs(problem)
     corners, sideways = mesh.cells.corners, int((faces[0] < BOTTOM_FACE).sum())
-    if problem.case.mesh.refine:
+    if is_refined := mesh.cells.extent is not None:
         centres = corners[:, :4, :2].mean(axis=1)
     beside, stacked = cells[:, :sideways], cells[:, sideways:]
     start, end = (corners[beside[0], face_corners(3)[faces[0, :sideways], corner], :2] for corner in (0, 1))
     length = np.hypot(*(end - start).T)
     normal = (end - start)[:, ::-1] * [1, -1] / length[:, None]
     reach = np.abs(((centres[beside] - start) * normal).sum(axis=2))
-    if not problem.case.mesh.refine:
+    if not is_refined:
         is_inner = np.equal(*mesh.cells.origin[beside])
         reach[:, is_inner] = TIE * length[is_inner]
     with mesh.comm.together():
