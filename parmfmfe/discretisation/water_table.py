@@ -35,6 +35,7 @@ class Limited:
     cells: (n,), the owned cells that have any. places: (limited,), positions in a flattened (n, d, subfaces).
     upstream: (limited,), points as in `Sides`.
     by_flow, by_share: (limited,), the derivatives of the flow by the saturated one, and by the share upstream.
+    by_rock: (limited,), its derivative by ln K of the local cell upstream, which is in `rock_cells`.
     """
 
     cells: np.ndarray
@@ -42,6 +43,8 @@ class Limited:
     upstream: np.ndarray
     by_flow: np.ndarray
     by_share: np.ndarray
+    by_rock: np.ndarray
+    rock_cells: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +165,7 @@ class WaterTable:
         full = self._subfaces.flows(velocity).take(self._flows.places)
         upstream, axes = (np.where(full > 0, *each) for each in (self._flows.points, self._flows.axes))
         shares, drops = points.take(upstream), np.abs(full) / (along_axes.take(axes) * self._subdivision)
-        limited = self._limit(scaled, full, upstream, shares, drops / self._cell_thickness.take(axes))
+        limited = self._limit(scaled, full, upstream, shares, drops, axes)
         by_nodes = weights * velocity.take(self._dofs.places)
         pairs[pairs == 0] = 1.0
         wetting = Wetting(
@@ -180,9 +183,16 @@ class WaterTable:
         return is_wet * resistances / (sides * (resistances / sides).sum(axis=0)) ** 2
 
     def _limit(
-        self, velocity: np.ndarray, full: np.ndarray, upstream: np.ndarray, shares: np.ndarray, drops: np.ndarray
+        self,
+        velocity: np.ndarray,
+        full: np.ndarray,
+        upstream: np.ndarray,
+        shares: np.ndarray,
+        drops: np.ndarray,
+        axes: np.ndarray,
     ) -> Limited:
-        """Limit a velocity in place. full: the saturated flows. drops: of the head, over the cell's thickness."""
+        """Limit a velocity in place. full: the saturated flows. axes: those upstream, as in `Sides`."""
+        drops = drops / self._cell_thickness.take(axes)
         room, size = 0.0 if self.weighting == "upstream" else LIMITER, self._subfaces.areas.size
         excess = self._subfaces.flows(velocity).take(self._flows.places) - shares * full
         allowed = room * np.abs(full) * (shares / np.maximum(drops, shares))
@@ -199,6 +209,8 @@ class WaterTable:
             upstream[rows],
             by_flow,
             full + allowed * (1 + is_steep),
+            allowed * shares * is_steep,
+            axes[rows] // self.mesh.dimension,
         )
         velocity[cells] += self._subfaces.velocity(self._at(limited, allowed * shares - excess))
         return limited
@@ -246,6 +258,29 @@ class WaterTable:
             means, self.element.gauss.weights
         )
         return wetting.slopes * self.mesh.halo.gather(local + points[:size].reshape(local.shape))
+
+    def rock_derivative(
+        self, wetting: Wetting, pressure: np.ndarray, along_axes: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return the derivative of weights . true velocity by ln K of each owned cell, at a fixed saturated velocity.
+
+        The rock enters through harmonic means, and through the limiter where it acts on a thin film.
+        """
+        limited, subfaces, count = wetting.limited, self._subfaces, len(self.mesh.cells)
+        wanted = subfaces.velocity_transposed(weights[limited.cells]).take(limited.places)
+        derivative = np.bincount(limited.rock_cells, limited.by_rock * wanted, count).astype(float)
+        if self.weighting == "harmonic":
+            weights = weights.copy()
+            weights[limited.cells] -= subfaces.flows_transposed(self._at(limited, wanted))
+            shares = np.where(self.is_unconfined[:, None], conducting_share(self.level(pressure))[0], 1.0)
+            assert self._outside is not None
+            here, across = sides = self._spread(shares, self._outside[1:])[0].take(self._dofs.points)
+            squares = np.maximum(wetting.relative.take(self._dofs.places), np.finfo(float).eps) ** 2
+            terms = wetting.by_nodes[0] * self._harmonic_weights(sides, along_axes)[1] * here * across * (across - here)
+            terms *= weights.take(self._dofs.places) / squares
+            for cells, sign in zip(self._dofs.axes // self.mesh.dimension, (1, -1), strict=True):
+                derivative += sign * np.bincount(cells, terms, count)
+        return self.mesh.halo.gather(derivative)
 
     def frozen_conductances(self, wetting: Wetting) -> np.ndarray:
         """Return relative conductances, (local cells, d, nodes), for a symmetric system near Newton's.

@@ -60,10 +60,13 @@ class Element:
         modes = legendre_line(self.order, self.lobatto.line)
         return modes[:, :-1] @ np.linalg.inv(modes)[:-1]
 
+    @cache  # noqa: B019  Elements are few, and live for ever.
     def divergence_matrix(self) -> np.ndarray:
         """Return B of one cell, (pressures, velocity DOFs): the divergence, tested with each pressure function."""
         axes = range(self.dimension)
-        return np.hstack([kronecker([self.derivative if b == a else self.mass for b in axes]) for a in axes])
+        matrix = np.hstack([kronecker([self.derivative if b == a else self.mass for b in axes]) for a in axes])
+        matrix.flags.writeable = False
+        return matrix
 
     def pressure_basis(self, points: np.ndarray) -> np.ndarray:
         """Return the pressure functions at (points, d): (points, pressures)."""

@@ -101,9 +101,12 @@ class FlowSolver:
         """Assemble a problem with the same unknowns as any earlier one, whose preconditioner is kept."""
         self.progress.phase("setup")
         self.progress.status("building the node blocks")
-        self._subgrid = SubgridBuilder(problem.element, len(problem.mesh.cells))
-        self.system = assemble_system(problem, self._subgrid)
-        self.survey = take_survey(problem, self.system.conductances, self.settings)
+        self._subgrid = None if self._built else SubgridBuilder(problem.element, len(problem.mesh.cells))
+        if self._subgrid is None:  # Only a new preconditioner needs the subgrid and the survey.
+            self.system = assemble_system(problem)
+        else:
+            self.system = assemble_system(problem, self._subgrid)
+            self.survey = take_survey(problem, self.system.conductances, self.settings)
         self.closed = ClosedParts(problem, self.system.conductances.along_axes, self.capacity)
 
     def set_capacity(self, capacity: np.ndarray | None) -> None:
@@ -134,6 +137,9 @@ class FlowSolver:
     def _build(self, diagonal: np.ndarray) -> bool:
         """Set up CG with the preconditioner of the present strength. Tell whether that could be had."""
         self.free_preconditioner()
+        if self._subgrid is None:
+            self.assemble(self.problem)
+        assert self._subgrid is not None
         self.progress.phase("setup")
         self.progress.status("building the preconditioner")
         preconditioner = make_preconditioner(self.system, self._subgrid, self.survey, diagonal, self._strength)

@@ -119,6 +119,15 @@ def test_water_table_with_a_river_a_drain_and_wells(any_comm, order, water_table
     assert_gradients_hold(case, 1e-4 * random_rock(40) ** 0.5, paths, "conductivity")
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_thin_film_down_a_slope_and_across_a_fault(any_comm, order):
+    mesh, count = two_blocks(2)
+    case = {"order": order, "mesh": mesh | {"map": ["100*x", "10*y - 15*x"]}, "recharge": {"rain": {"rate": 1e-7}}}
+    case |= {"medium": {"conductivity": 1, "water_table": True}, "boundary": {"xmax": {"head": -26}}}
+    case["output"] = {"probes": {"a": [45, -6]}}
+    assert_gradients_hold(case, 1e-4 * random_rock(count) ** 0.3, ["probes.a.head"], "conductivity")
+
+
 def test_a_faulted_deck(any_comm):
     case = {"model": str(example_path("example1").with_name("FAULTED.DATA")), "transport": {"time_of_flight": False}}
     assert_gradients_hold(case, 2e-13 * random_rock(15 * 12 * 5) ** 0.5, ["wells.I1.rate", "wells.P1.pressure"])

@@ -180,6 +180,12 @@ class Adjoint:
             pairs = traces.rock_derivatives(*(problem.numbering.own(each, "traces") for each in (unknowns, adjoint)))
             pairs *= self.wetting.pairs[:, None] if self.wetting else 1
             gradient -= np.bincount(traces.overlaps.cells.ravel(), pairs.ravel(), len(gradient))[: len(gradient)]
+        if problem.water_table and self.wetting:
+            along_axes, weights = (
+                self.solver.system.conductances.along_axes,
+                self._by_velocity(adjoint) + objective.velocity,
+            )
+            gradient += problem.water_table.rock_derivative(self.wetting, self.flow.pressure, along_axes, weights)
         if self.wells:
             self.wells.add_gradient(problem.numbering.pressures(adjoint), objective, gradient)
         return gradient
