@@ -50,10 +50,11 @@ class _EntryWriter:
         if isinstance(kind, types.BaseTuple):
             self.require(builder.icmp_signed("==", self.call("PyTuple_Size", _LONG, value), _LONG(len(kind))), fault)
             items = [self.call("PyTuple_GetItem", _POINTER, value, _LONG(i)) for i in range(len(kind))]
-            members = [self.unbox(item, kind[i], f"{label}[{i}]") for i, item in enumerate(items)]
+            members = [self.unbox(items[i], each, f"{label}[{i}]") for i, each in enumerate(kind.types)]
             return self.context.make_tuple(builder, kind, members)
         if isinstance(kind, types.Array):
             return self._unbox_array(value, kind, fault)
+        read_as: Any
         if isinstance(kind, types.Float):
             number, read_as = self.call("PyFloat_AsDouble", ir.DoubleType(), value), types.float64
         elif isinstance(kind, types.Integer):
@@ -99,8 +100,8 @@ class _EntryWriter:
         builder = self.builder
         if isinstance(kind, types.BaseTuple):
             result = self.call("PyTuple_New", _POINTER, _LONG(len(kind)))
-            for i in range(len(kind)):
-                self.call("PyTuple_SetItem", _INT, result, _LONG(i), self.box(builder.extract_value(value, i), kind[i]))
+            for i, each in enumerate(kind.types):
+                self.call("PyTuple_SetItem", _INT, result, _LONG(i), self.box(builder.extract_value(value, i), each))
             return result
         if kind == types.none:
             return self.call("Py_BuildValue", _POINTER, self.text(""))
