@@ -45,7 +45,8 @@ def open_pinch_outs(points: np.ndarray, cells: Elements) -> OpenedLayers | None:
     if not (is_wedge | (cells.shapes == Shape.HEXAHEDRON)).all():
         return None
     # faces: (cells, 2, 4). Edge e of a cell runs across its layer, from faces[0, e] to faces[1, e].
-    faces = np.where(is_wedge[:, None, None], *(cells.corners[:, _FACES[shape]] for shape in _FACES))
+    as_wedges, as_hexahedra = (cells.corners[:, corners] for corners in _FACES.values())
+    faces = np.where(is_wedge[:, None, None], as_wedges, as_hexahedra)
     lengths = np.stack([np.linalg.norm(np.subtract(*points[faces[..., e].T]), axis=1) for e in range(4)], axis=1)
     thickness = np.median(lengths[lengths > 0]) if lengths.any() else 0.0
     is_collapsed = lengths <= COLLAPSED * thickness

@@ -42,7 +42,7 @@ def place_labels(axes: Axes, names: Sequence[str], points: np.ndarray) -> None:
     sizes = np.column_stack([widths, np.full(len(texts), FONT_SIZE)]) + 2 * MARGIN
     to_points = 72 / axes.figure.dpi
     marks = (axes.transData.transform(points) - axes.bbox.min) * to_points
-    centres = arrange(marks, sizes, axes.bbox.size * to_points)
+    centres = arrange(marks, sizes, np.array(axes.bbox.size) * to_points)
     for text, point, mark, size, centre in zip(texts, points, marks, sizes, centres, strict=True):
         if centre is not None:
             is_far = (np.abs(centre - mark) - size / 2).max() > DISTANCES[0] + 1
@@ -64,7 +64,8 @@ def place_labels(axes: Axes, names: Sequence[str], points: np.ndarray) -> None:
 def hide_covered(axes: Axes, labels: Sequence[Text]) -> None:
     """Hide each of the `labels` that would overprint an earlier one, a mark, or any other text in the axes."""
     reach = MARK * axes.figure.dpi / 72
-    marks = (axes.transData.transform(line.get_xydata()[0]) for line in axes.lines if len(line.get_xydata()) == 1)
+    lines = (np.asarray(line.get_xydata()) for line in axes.lines)
+    marks = (axes.transData.transform(line[0]) for line in lines if len(line) == 1)
     taken = [Bbox([point - reach, point + reach]) for point in marks]
     taken += [Text.get_window_extent(_positioned(text)).padded(reach / 2) for text in axes.texts if text not in labels]
     for label in labels:

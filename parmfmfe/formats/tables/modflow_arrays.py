@@ -34,7 +34,8 @@ def has_control_records(text: str) -> bool:
 def read_modflow_array(path: Path, text: str, key: str | None, layout: Layout) -> FieldData:
     """Return the (cells,) values of the array `key`, which a file with one array need not name."""
     arrays: dict[str, list[tuple[re.Match[str], int, list[tuple[int, str]]]]] = {}
-    name, body, skipped = "", None, []
+    body: list[tuple[int, str]] | None = None
+    name, skipped = "", []
     for number, line in enumerate(text.split("\n"), 1):
         plain = re.split(r"[#!]|//", line, maxsplit=1)[0]
         if record := _RECORD.match(line):
