@@ -5,6 +5,7 @@ import pytest
 
 from parmfmfe.results.faces import face_fluxes
 from tests.support.cases import LEFT_TO_RIGHT
+from tests.support.decks import corner_depths, corner_point, keyword
 from tests.support.faulted import halves, two_blocks
 from tests.support.transport import cell_values, particle_ends, solve
 
@@ -67,3 +68,43 @@ def test_face_fluxes_list_each_overlap(any_comm, dimension):
     np.add.at(closure, faces.cells[:, 0], faces.normals)
     np.add.at(closure, faces.cells[:, 1], -faces.normals)
     np.testing.assert_allclose(closure[:-1], 0, atol=1e-9)
+
+
+def random_faulted_grid(seed):
+    """Return a grid in which most columns are thrown, with pinch-outs, inactive cells and rough rock."""
+    random = np.random.default_rng(seed)
+    x, y = 50.0 * np.arange(5), 40.0 * np.arange(4)[:, None]
+    thickness = random.uniform(-0.5, 4, (4, 4, 5)).clip(0)
+    thickness[1] += 1
+    depths = corner_depths(1500 + np.cumsum([0 * thickness[0], *thickness], axis=0))
+    depths += random.uniform(-1.5, 1.5, (6, 8)) * (random.random((3, 4)) < 0.6).repeat(2, 0).repeat(2, 1)
+    active = (random.random((4, 3, 4)) < 0.9) | (np.arange(4) == 1)[:, None, None]
+    rock = np.exp(2 * random.normal(size=48))
+    arrays = {"ACTNUM": active.astype(int), "PERMX": rock, "PERMY": rock, "PERMZ": rock / 10, "PORO": np.full(48, 0.2)}
+    return corner_point(x, y, depths) + "".join(keyword(*item) for item in arrays.items())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_faulted_grid_balances_and_lets_particles_through(any_comm, common_path, seed):
+    path = common_path / "grid.grdecl"
+    if any_comm.rank == 0:
+        path.write_text(random_faulted_grid(seed))
+    any_comm.barrier()
+    table = {
+        "order": 1 + seed % 3,
+        "mesh": {"file": str(path)},
+        "fluid": {"viscosity": 1e-15},
+        "boundary": LEFT_TO_RIGHT,
+    }
+    faces = face_fluxes(solve(any_comm, table).solution)
+    balance = np.zeros(len(faces.cell_volumes) + 1)
+    np.add.at(balance, faces.cells, np.outer(faces.flux, [1, -1]))
+    inlets = (faces.centres[:, 0] < 1e-9) & (faces.flux < -0.01 * np.abs(faces.flux).max())
+    assert np.abs(balance[:-1]).max() < 1e-8 * -faces.flux[inlets].sum()
+
+    summary = solve(
+        any_comm, table | {"transport": {"particles": faces.centres[inlets].tolist(), "time_of_flight": True}}
+    ).summary
+    assert {each["exit"] for each in summary["transport"]["particles"]} == {"xmax"}
+    reached = summary["transport"]["mean_travel_time"] * summary["budget"]["xmax"]["out"]
+    assert reached == pytest.approx(summary["transport"]["pore_volume"], rel=0.03)
