@@ -77,6 +77,8 @@ def build_problem(grid: Grid, case: Case, progress: Progress) -> Problem:
     progress.note(*rock.notes, *(note for coupling in problem.couplings.values() for note in coupling.notes))
     progress.note(*rock.fields.notes)
     progress.warn(*case.warnings, *rock.fields.warnings)
+    if problem.traces and case.order == 1 and case.scheme == "multipoint":
+        progress.warn("At order 1 the velocity beside faces that do not match can be wrong by 10%. Use order 2.")
     if problem.parts.count > 1:
         progress.note(f"The domain is in {problem.parts.count:,} disconnected parts.")
     if case.time is None and case.exact is None and not problem.levels.is_anchored.all():
