@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parmfmfe.discretisation.problem import Problem
+from parmfmfe.element.quadrature import gauss
 from parmfmfe.kernels.cache import Kernel, load_kernels
 from parmfmfe.output.outcome import Outcome
 from parmfmfe.output.paths import PATHS_FILE, write_paths
@@ -14,6 +15,7 @@ from parmfmfe.progress import Progress
 from parmfmfe.transport.currents import Currents, find_currents, transport_order
 from parmfmfe.transport.diagnostics import diagnose
 from parmfmfe.transport.flight import find_flight, pore_moments
+from parmfmfe.transport.groundwater import WetParts
 from parmfmfe.transport.openings import name_openings
 from parmfmfe.transport.particles import Particles
 from parmfmfe.transport.rings import ring_points
@@ -37,8 +39,7 @@ class TransportStudy:
         assert settings is not None
         self.problem, self.progress, self.settings = problem, progress, settings
         progress.phase("errors")
-        self.moments = pore_moments(problem, transport_order(problem.element))
-        self.pore_volume: float = problem.comm.sum(float(self.moments[0].sum()))
+        self._full_moments = pore_moments(problem, transport_order(problem.element))
         self.openings = name_openings(problem)
         settings = replace(settings, particles=settings.particles + ring_points(problem, settings))
         self.particles = Particles(problem, settings, self.openings) if settings.particles else None
@@ -54,7 +55,10 @@ class TransportStudy:
         progress.phase("errors")
         if case.time:
             progress.note("Transport follows the flow of the last step, as if that were steady.")
-        currents = find_currents(outcome.solution)
+        currents, wet = find_currents(outcome.solution), WetParts(self.problem, outcome.solution.flow)
+        points = gauss(currents.order, self.problem.mesh.dimension).points
+        self.moments = self._full_moments[0] * wet.shares(points), self._full_moments[1]
+        self.pore_volume: float = self.problem.comm.sum(float(self.moments[0].sum()))
         entries: dict[str, Any] = {"pore_volume": self.pore_volume, "mean_travel_time": None, "particles": []}
         outcome.summary["transport"] = entries
         if self.settings.time_of_flight:

@@ -20,7 +20,7 @@ STRONG = 1e-6
 
 
 def _cell_kinds(currents: Currents) -> np.ndarray:
-    sinks = currents.exchanged(currents.supplies[:2], -1).sum(axis=1)
+    sinks = currents.exchanged([each for each in currents.supplies if not each.is_bore], -1).sum(axis=1)
     tests = [
         currents.stagnant(NOISE_MARGIN),
         sinks > (1 - STRONG) * currents.leaving,

@@ -1,6 +1,6 @@
 """Releasing particles, passing them between ranks, and gathering where they end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from parmfmfe.results.solution import Solution
 from parmfmfe.transport import crossing
 from parmfmfe.transport.course import Course
 from parmfmfe.transport.crossing import CELL, DETAIL, NUMBER, POINTS, STATUS
-from parmfmfe.transport.currents import Currents
+from parmfmfe.transport.currents import Currents, find_currents
+from parmfmfe.transport.groundwater import WetParts, chief_sinks, through_tops
 from parmfmfe.transport.openings import Openings
 from parmfmfe.transport.pores import pore_density
 from parmfmfe.transport.radial_start import radial_stretches
@@ -65,21 +66,28 @@ class Particles:
             )
         self.pores = pore_density(problem.rock, problem.element.lobatto.points)
 
-    def _first_stretches(self, solution: Solution, sign: int) -> tuple[Located, np.ndarray, np.ndarray, np.ndarray]:
+    def _first_stretches(
+        self, solution: Solution, sign: int, wet: WetParts, pores: np.ndarray
+    ) -> tuple[Located, np.ndarray, np.ndarray, np.ndarray]:
         """Take particles away from the wells beside which they start.
 
         Return where all particles then are, their times, their paths' lengths, and this rank's rows of the paths.
         """
-        problem, located, count = self.problem, self.located, len(self.starts)
+        problem, located, count, starts = self.problem, self.located, len(self.starts), self.starts.copy()
+        if problem.water_table:
+            located = replace(located, reference=wet.stretched(located.cells, located.reference, -1))
+            starts[:] = 0
+            starts[located.rows] = self._positions(located.cells, located.reference)
+            starts = problem.comm.sum(starts)
         times, points, porosity = np.zeros(count), np.zeros(count, np.int64), np.zeros(count)
         volumes = problem.rock.cell_map(located.cells, problem.element.lobatto.points).volume
-        porosity[located.rows] = self.pores[located.cells].sum(axis=1) / volumes.sum(axis=1)
+        porosity[located.rows] = pores[located.cells].sum(axis=1) / volumes.sum(axis=1)
         stretches = radial_stretches(
-            solution, self.starts, problem.comm.sum(porosity), sign, self.settings.max_time or np.inf
+            solution, starts, problem.comm.sum(porosity), sign, self.settings.max_time or np.inf
         )
         if stretches is None:
             return located, times, points, np.empty((0, problem.mesh.dimension + 4))
-        starts, last = self.starts.copy(), (np.arange(len(stretches.counts)), stretches.counts - 1)
+        last = (np.arange(len(stretches.counts)), stretches.counts - 1)
         starts[stretches.particles], times[stretches.particles] = stretches.points[last], stretches.times[last]
         points[stretches.particles] = stretches.counts
         passed = np.nonzero(np.arange(stretches.times.shape[1]) < stretches.counts[:, None])
@@ -126,8 +134,13 @@ class Particles:
             route = Route(comm, ranks)
             particles, states = route.send(particles), route.send(states)
 
-    def _exits(self, course: Course, particles: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Return how each of the particles ended, as a position in a list of names."""
+    def _exits(
+        self, course: Course, particles: np.ndarray, sinks: np.ndarray, opened: np.ndarray
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return how each of the particles ended, as a position in a list of names.
+
+        sinks, opened: as `chief_sinks` and `through_tops` give them.
+        """
         reasons = {
             crossing.STAGNANT: "stagnant",
             crossing.SINK: "sink" if self.settings.direction == "forward" else "source",
@@ -141,17 +154,29 @@ class Particles:
         exits[at_well] = len(reasons) + course.well_of[detail[at_well]]
         openings = self.openings.of_face[particles[at_boundary, CELL], detail[at_boundary]]
         exits[at_boundary] = len(reasons) + len(wells) + openings
-        return exits, [*reasons.values(), *(well.name for well in wells), *self.openings.names]
+        names, cells = [*reasons.values(), *(well.name for well in wells), *self.openings.names], particles[:, CELL]
+        is_taken = ((status == crossing.SINK) | (at_boundary & (detail == opened[cells]))) & (sinks[cells] >= 0)
+        exits[is_taken] = len(names) + sinks[cells[is_taken]]
+        return exits, [*names, *(each.name for each in self.problem.case.exchanges)]
 
     def track(self, solution: Solution, currents: Currents, keep_paths: bool) -> Tracks:
         settings, d = self.settings, self.problem.mesh.dimension
         sign = 1 if settings.direction == "forward" else -1
-        course = Course(solution, currents, self.pores, sign)
-        located, times, counts, first_rows = self._first_stretches(solution, sign)
+        problem, wet = self.problem, WetParts(self.problem, solution.flow)
+        pores, sinks = (
+            self.pores * wet.shares(problem.element.lobatto.points),
+            chief_sinks(problem, solution.flow, sign),
+        )
+        flow, opened = through_tops(problem, solution.flow)
+        if flow is not solution.flow:
+            solution = Solution(problem, solution.conductances, flow)
+            currents = find_currents(solution)
+        course = Course(solution, currents, pores, sign)
+        located, times, counts, first_rows = self._first_stretches(solution, sign, wet, pores)
         particles, states, path = self._move(course, self._release(located, times, counts), keep_paths)
         path = np.concatenate([first_rows, path]) if keep_paths else path
-        exits, names = self._exits(course, particles)
-        ends = self._positions(particles[:, CELL], states[:, :d])
+        exits, names = self._exits(course, particles, sinks, opened)
+        ends = self._positions(particles[:, CELL], wet.stretched(particles[:, CELL], states[:, :d], 1))
 
         table = np.zeros((len(settings.particles), d + 3))
         table[particles[:, NUMBER]] = np.column_stack([ends, states[:, d], exits, particles[:, POINTS]])
@@ -159,5 +184,5 @@ class Particles:
         times, (exits, counts) = table[:, d].copy(), table[:, d + 1 :].astype(np.int64).T
         starts = np.concatenate([[0], np.cumsum(counts)])
         owners, steps, cells = path[:, :3].astype(np.int64).T
-        points, rows = self._positions(cells, path[:, 3:-1]), starts[owners] + steps
+        points, rows = self._positions(cells, wet.stretched(cells, path[:, 3:-1], 1)), starts[owners] + steps
         return Tracks(settings.direction, table[:, :d], times, exits, names, starts, rows, points, path[:, -1])
