@@ -29,12 +29,15 @@ def top_faces(corners: np.ndarray) -> np.ndarray:
 
 
 def elevations(corners: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the elevations of the bottom and the top of each cell, below and above (points, d): (cells, points)."""
-    tops, found = top_faces(corners), np.empty((2, len(corners), len(reference)))
+    """Return the elevations of the bottom and the top of each cell, (cells, points).
+
+    reference: (points, d) or (cells, points, d), the points that they are below and above.
+    """
+    tops, found = top_faces(corners), np.empty((2, len(corners), reference.shape[-2]))
     for face in np.unique(tops):
         for side, values in zip((1 - face % 2, face % 2), found, strict=True):
-            points = reference.copy()
-            points[:, face // 2] = side
+            points = reference.copy() if reference.ndim == 2 else reference[tops == face]
+            points[..., face // 2] = side
             values[tops == face] = positions(corners[tops == face], points)[..., -1]
     return found[0], found[1]
 

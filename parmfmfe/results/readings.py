@@ -14,6 +14,7 @@ from parmfmfe.model.rock import require_coordinates
 from parmfmfe.results.bounds import BoundedSolution
 from parmfmfe.results.near_wells import RadialFlow
 from parmfmfe.results.solution import Solution
+from parmfmfe.results.water_levels import unconfined_heads
 
 
 def boundary_fluxes(problem: Problem, flow: Flow) -> dict[str, float]:
@@ -47,7 +48,11 @@ def sample(solution: Solution, located: Located, count: int, radial: RadialFlow 
     with problem.comm.together():
         for chunk in chunks(len(located.rows), problem.element.node_count):
             cells, reference = located.cells[chunk], located.reference[chunk, None]
-            pressure = Solution.pressure(solution, cells, reference) + near_wells[chunk, :1]
+            pressure = Solution.pressure(solution, cells, reference)
+            if problem.water_table:
+                pressure = unconfined_heads(problem, cells, reference, pressure, near_wells[chunk, :1])
+            else:
+                pressure = pressure + near_wells[chunk, :1]
             if isinstance(solution, BoundedSolution):
                 pressure = solution.limit(pressure, cells, reference)
             values[located.rows[chunk], 0] = pressure[:, 0]

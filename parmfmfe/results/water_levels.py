@@ -1,4 +1,4 @@
-"""Warnings about where the head stands: below the top of a confined aquifer, or below a well or a probe."""
+"""Where the head stands in an aquifer: beside a well under a water table, and where that calls for a warning."""
 
 import numpy as np
 
@@ -6,9 +6,22 @@ from parmfmfe.discretisation.couplings.unconfined_wells import UnconfinedWells
 from parmfmfe.discretisation.flow import Flow
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.model.columns import elevations
+from parmfmfe.model.saturation import bottom_and_thickness, saturation_integral
 
 # A head may be this share of its cell's thickness below the top.
 _SLACK = 1e-3
+
+
+def unconfined_heads(
+    problem: Problem, cells: np.ndarray, reference: np.ndarray, heads: np.ndarray, added: np.ndarray
+) -> np.ndarray:
+    """Add to heads, (cells, 1), a change that was found for full cells. It is one of Girinskii's potential."""
+    assert problem.water_table is not None
+    bottom, thickness = bottom_and_thickness(problem.mesh.cells.corners[cells], reference)
+    potential = saturation_integral(np.zeros(heads.shape), (heads - bottom) / thickness) + added / thickness
+    level = np.where(potential > 0.5, potential + 0.5, np.sqrt(2 * np.maximum(potential, 0)))
+    unconfined = np.where((added != 0) & (heads > bottom), bottom + thickness * level, heads)
+    return np.where(problem.water_table.is_unconfined[cells, None], unconfined, heads + added)
 
 
 def level_warnings(problem: Problem, flow: Flow) -> list[str]:

@@ -23,7 +23,7 @@ from parmfmfe.parallel.launch import backend
 from parmfmfe.progress import Progress
 from parmfmfe.solvers.backends import make_krylov
 from parmfmfe.solvers.closed import ClosedParts
-from parmfmfe.solvers.flow import EPSILON, REBUILD_FACTOR, ROUND_OFF, FlowSolver
+from parmfmfe.solvers.flow import NO_FLOW, REBUILD_FACTOR, ROUND_OFF, FlowSolver
 from parmfmfe.solvers.linear import Krylov, Preconditioner
 from parmfmfe.solvers.relaxation import Relaxation
 
@@ -109,7 +109,7 @@ class NonlinearSolver(FlowSolver):
         previous: np.ndarray | None = None,
         guess: np.ndarray | None = None,
     ) -> Flow:
-        """Return the flow, or raise NotConvergedError with the place of the worst imbalance."""
+        """Return the flow, or raise NotConvergedError with the place where the head has not settled."""
         self.progress.phase("setup")
         self._open_parts(forcing)
         forcing, stage = self.closed.balance(forcing, self.progress), None
@@ -117,7 +117,7 @@ class NonlinearSolver(FlowSolver):
             previous = start if previous is None else previous
             stage = _Stage(previous, self.capacity * (start - previous), rate)
         if guess is None:
-            guess = self._highest_heads(forcing) if stage is None else stage.previous
+            guess = self._steady_guess(forcing) if stage is None else stage.previous
         flow = self._first_guess(forcing, guess)
         state = self._evaluate(flow, guess - stage.previous if stage else np.zeros(guess.shape), stage)
         first_total = max(state.flow.total, state.norm)
@@ -125,7 +125,7 @@ class NonlinearSolver(FlowSolver):
         steps, iterations, before = 0, 0, math.inf
         while True:
             flow, terms = state.flow, residual_terms(self.problem, state.flow)
-            if flow.total <= 8 * EPSILON * first_total and state.norm <= 8 * EPSILON * first_total:
+            if max(flow.total, state.norm) <= NO_FLOW * first_total:
                 flow.mass_balance = flow.discrepancy = residual = 0.0  # Nothing flows beyond round-off.
             else:
                 residual = state.norm / (terms or 1.0)
@@ -152,7 +152,7 @@ class NonlinearSolver(FlowSolver):
         converged = self._is_converged(flow, residual, is_round_off, first_total)
         flow.solver = self._account(steps, iterations, residual, converged)
         if not converged:
-            raise self._diverged(state)
+            raise self._diverged(flow, relaxation.last if steps else self.problem.numbering.pressures(state.residual))
         if self.problem.water_table is None:
             self.closed.remove_means(flow.pressure)
         return flow
@@ -175,8 +175,14 @@ class NonlinearSolver(FlowSolver):
             np.add.at(held, exchanges.cell, forcing.controls["exchanges"][CONDUCTANCE])
             self.closed = ClosedParts(problem, self.system.conductances.along_axes, held)
 
-    def _highest_heads(self, forcing: Forcing) -> np.ndarray:
-        """Return a first guess, level in each part, at which every cell is full and every river and drain flows."""
+    def _steady_guess(self, forcing: Forcing) -> np.ndarray:
+        """Return heads that are level in each part: at rest if nothing drives a flow, and else high.
+
+        Then every cell is full, and every river and drain flows.
+        """
+        rest = np.zeros(forcing.source.shape)
+        if not self._evaluate(self._first_guess(forcing, rest), rest, None).norm:
+            return rest
         problem, table, parts = self.problem, self.problem.water_table, self.problem.parts
         highest = np.zeros(parts.count)
         if table:
@@ -186,7 +192,7 @@ class NonlinearSolver(FlowSolver):
             terms = forcing.controls["exchanges"]
             stages = np.where(terms[CONDUCTANCE] > 0, terms[STAGE], 0.0).max(axis=1)
             np.maximum.at(highest, parts.of_cell[problem.exchanges.cell], stages)
-        return self.comm.max(highest)[parts.of_cell[: problem.mesh.owned], None] + np.zeros(forcing.source.shape)
+        return self.comm.max(highest)[parts.of_cell[: problem.mesh.owned], None] + rest
 
     def _evaluate(self, flow: Flow, rise: np.ndarray, stage: _Stage | None) -> _Iterate:
         """Complete a flow whose velocity is the saturated one, and measure it."""
@@ -308,9 +314,9 @@ class NonlinearSolver(FlowSolver):
             "options": krylov.options | preconditioner.inverse.options if krylov and preconditioner else {},
         }
 
-    def _diverged(self, state: _Iterate) -> NotConvergedError:
-        problem, flow, table = self.problem, state.flow, self.problem.water_table
-        sizes = np.nan_to_num(np.abs(problem.numbering.pressures(state.residual)), nan=np.inf).sum(axis=1)
+    def _diverged(self, flow: Flow, change: np.ndarray) -> NotConvergedError:
+        problem, table = self.problem, self.problem.water_table
+        sizes = np.nan_to_num(np.abs(change), nan=np.inf).sum(axis=1)
         worst = (-1.0, "")
         if len(sizes):
             cell = int(sizes.argmax())
@@ -319,7 +325,8 @@ class NonlinearSolver(FlowSolver):
         return NotConvergedError(
             f"{problem.case.label}: the nonlinear iteration did not converge. After {flow.solver['newton_steps']} "
             f"Newton steps the residual is {flow.solver['residual']:.1e}, against a tolerance of {self.tolerance:g}, "
-            f"and is worst in {max(self.comm.allgather(worst))[1]}. Check that no more water is taken out than the "
-            "aquifer and its rivers can give, or raise `max_newton_steps` under [solver].",
+            f"and the head still moves most in {max(self.comm.allgather(worst))[1]}. Check that no more "
+            "water is taken out than the aquifer and its rivers can give, or raise "
+            "`max_newton_steps` under [solver].",
             flow.solver,
         )

@@ -16,12 +16,15 @@ DAMPING, RECOVERY = 0.6, 1.3
 
 
 class Relaxation:
-    """Shortens the steps of one solve. stores: whether there is unconfined storage."""
+    """Shortens the steps of one solve. stores: whether there is unconfined storage.
+
+    last: (owned, pressures), the latest step, as Newton's method gave it.
+    """
 
     def __init__(self, problem: Problem, stores: bool) -> None:
         self.problem, self.stores = problem, stores
         self._weights: np.ndarray | float = 1.0
-        self._last = np.zeros(problem.numbering.shape)
+        self.last = np.zeros(problem.numbering.shape)
         self._best, self._setbacks = np.inf, 0
 
     def inertia(self, flow: Flow, residual: np.ndarray) -> np.ndarray | float:
@@ -42,9 +45,9 @@ class Relaxation:
     def restrain(self, flow: Flow, change: np.ndarray, norm: float) -> None:
         """Shorten, in place, a change of the heads, (owned, pressures). norm: of the flow's residual."""
         self._best, self._setbacks = (norm, 0) if norm < self._best / 2 else (self._best, self._setbacks + 1)
-        turns = (change * self._last < -0.3 * self._last**2) & (self._setbacks > PATIENCE)
+        turns = (change * self.last < -0.3 * self.last**2) & (self._setbacks > PATIENCE)
         self._weights = np.where(turns, DAMPING * self._weights, np.minimum(RECOVERY * self._weights, 1.0))
-        self._last = change.copy()
+        self.last = change.copy()
         change *= self._weights
         for name, coupling in self.problem.couplings.items():
             if isinstance(coupling, NonlinearCoupling):

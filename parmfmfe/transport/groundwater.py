@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.flow import Flow
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.subfaces import Subfaces
+from parmfmfe.element.geometry import positions
 from parmfmfe.element.quadrature import lattice
 from parmfmfe.mesh.topology import FaceKind
 from parmfmfe.model.columns import top_faces
@@ -24,7 +26,7 @@ class WetParts:
     """The saturated part of each owned cell. Particles move in reference coordinates that span just that part."""
 
     def __init__(self, problem: Problem, flow: Flow) -> None:
-        self.problem, table = problem, problem.water_table
+        self.problem, self._pressure, table = problem, flow.pressure, problem.water_table
         self._saturation = None if table is None else table.saturation(flow.pressure)
 
     def shares(self, reference: np.ndarray) -> np.ndarray | float:
@@ -36,6 +38,20 @@ class WetParts:
     @staticmethod
     def _bounded(values: np.ndarray, at_gauss_points: np.ndarray) -> np.ndarray:
         return np.clip(values, np.maximum(at_gauss_points.min(axis=1, keepdims=True) / 2, _DRY), 1)
+
+    def positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Return where in space a point of each of some cells' wet parts is. In a dry cell it is at the head."""
+        points = np.empty(reference.shape)
+        for chunk in chunks(len(cells), 1):
+            moved = self.stretched(cells[chunk], reference[chunk], 1)
+            points[chunk] = positions(self.problem.mesh.cells.corners[cells[chunk]], moved[:, None])[:, 0]
+        if self._saturation is not None:
+            dry = np.flatnonzero(~self._saturation[cells].any(axis=1))
+            heads = np.einsum(
+                "cp,cp->c", self._pressure[cells[dry]], self.problem.element.pressure_basis(reference[dry])
+            )
+            points[dry, -1] = np.minimum(points[dry, -1], heads + self.problem.levels.of_cells(cells[dry]))
+        return points
 
     def stretched(self, cells: np.ndarray, reference: np.ndarray, power: int) -> np.ndarray:
         """Take a point in each of some cells to the coordinates of the wet part (power -1), or back (power 1)."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parmfmfe.case.model import Transport
-from parmfmfe.chunks import chunks
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import positions
 from parmfmfe.errors import ParmfmfeError
@@ -77,7 +76,9 @@ class Particles:
         if problem.water_table:
             located = replace(located, reference=wet.stretched(located.cells, located.reference, -1))
             starts[:] = 0
-            starts[located.rows] = self._positions(located.cells, located.reference)
+            starts[located.rows] = positions(problem.mesh.cells.corners[located.cells], located.reference[:, None])[
+                :, 0
+            ]
             starts = problem.comm.sum(starts)
         times, points, porosity = np.zeros(count), np.zeros(count, np.int64), np.zeros(count)
         volumes = problem.rock.cell_map(located.cells, problem.element.lobatto.points).volume
@@ -105,12 +106,6 @@ class Particles:
         is_inside = (np.abs(located.reference - 0.5) < 0.5 - crossing.GRAZE).all(axis=1)
         particles[is_inside & ~self.pores[located.cells].any(axis=1), STATUS] = crossing.NO_PORES
         return particles, np.column_stack([located.reference, times[located.rows]])
-
-    def _positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        points = np.empty(reference.shape)
-        for chunk in chunks(len(cells), 1):
-            points[chunk] = positions(self.problem.mesh.cells.corners[cells[chunk]], reference[chunk, None])[:, 0]
-        return points
 
     def _move(
         self, course: Course, start: tuple[np.ndarray, np.ndarray], keep_paths: bool
@@ -176,7 +171,7 @@ class Particles:
         particles, states, path = self._move(course, self._release(located, times, counts), keep_paths)
         path = np.concatenate([first_rows, path]) if keep_paths else path
         exits, names = self._exits(course, particles, sinks, opened)
-        ends = self._positions(particles[:, CELL], wet.stretched(particles[:, CELL], states[:, :d], 1))
+        ends = wet.positions(particles[:, CELL], states[:, :d])
 
         table = np.zeros((len(settings.particles), d + 3))
         table[particles[:, NUMBER]] = np.column_stack([ends, states[:, d], exits, particles[:, POINTS]])
@@ -184,5 +179,5 @@ class Particles:
         times, (exits, counts) = table[:, d].copy(), table[:, d + 1 :].astype(np.int64).T
         starts = np.concatenate([[0], np.cumsum(counts)])
         owners, steps, cells = path[:, :3].astype(np.int64).T
-        points, rows = self._positions(cells, wet.stretched(cells, path[:, 3:-1], 1)), starts[owners] + steps
+        points, rows = wet.positions(cells, path[:, 3:-1]), starts[owners] + steps
         return Tracks(settings.direction, table[:, :d], times, exits, names, starts, rows, points, path[:, -1])

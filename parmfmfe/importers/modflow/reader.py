@@ -30,6 +30,9 @@ from parmfmfe.importers.modflow.packages import Package, Setting, make_package
 from parmfmfe.importers.modflow.tables import Table, read_tables
 from parmfmfe.importers.modflow.timing import by_period, read_steps, time_unit
 
+# The packages whose water crosses the top of the ground, for particles.
+_KINDS = {"rch": "recharge", "evt": "evapotranspiration", "riv": "river", "drn": "drain"}
+
 
 def read_model(case: Case) -> Imported:
     """Read the simulation that a case names."""
@@ -92,7 +95,8 @@ def read_model(case: Case) -> Imported:
         ),
         "convertible_storage": ConvertibleStorage(field("storage_converts"), formulation.storage == "confined only"),
         "exchanges": tuple(
-            ExchangeList(file.name, each.origin, each.terms_at, file.label) for file, each in packages.items()
+            ExchangeList(file.name, each.origin, each.terms_at, file.label, _KINDS.get(file.kind, "package"))
+            for file, each in packages.items()
         ),
         "units": _units(grid, time_name, seconds),
     }

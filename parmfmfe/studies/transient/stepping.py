@@ -145,7 +145,8 @@ class Stepper:
                 shares = (*scheme[-1][1], diagonal, 0.0)[:3]
                 stages = zip((begin, time, self._breaks.before(finish)), shares, strict=True)
                 forcing = self._sampling.with_true_mean(forcing, [*stages], intervals)
-            flow = self._solve(forcing, start, diagonal * length, state.pressure)
+            guess = start + diagonal * length * slopes[-1] if weights[-1] else None
+            flow = self._solve(forcing, start, diagonal * length, state.pressure, guess)
             slopes.append(np.divide(flow.stored, self.capacity, out=np.zeros_like(start), where=self.capacity > 0))
             rates.append(self._rates(flow))
             bounds = bounds_after(self.problem, flow, bounds)
@@ -157,10 +158,12 @@ class Stepper:
         self._forcing = forcing_at(self.problem, time, self._forcing)
         return self._forcing
 
-    def _solve(self, forcing: Forcing, start: np.ndarray, length: float, previous: np.ndarray) -> Flow:
+    def _solve(
+        self, forcing: Forcing, start: np.ndarray, length: float, previous: np.ndarray, guess: np.ndarray | None = None
+    ) -> Flow:
         start[np.abs(start) < _UNDERFLOW] = 0.0
         if isinstance(self.solver, NonlinearSolver):
-            flow = self.solver.solve(forcing, start, 1 / length, previous)
+            flow = self.solver.solve(forcing, start, 1 / length, previous, guess)
         else:
             flow = self.solver.solve(forcing, start, 1 / length)
         self._iterations += flow.solver["iterations"]
