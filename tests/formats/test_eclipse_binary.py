@@ -118,7 +118,8 @@ DECK = model(
     "WCONINJE\nI GAS OPEN RATE 5 1* 300 /\n/\nDATES\n1 FEB 2020 /\n/\nWCONHIST\nP OPEN ORAT 8 3 6 /\n/\n"
     "WPIMULT\nP 2 /\n/\nWELTARG\nP BHP 50 /\n/\nTSTEP\n2*10 /\nWELOPEN\nI SHUT 2* 1 /\n/\n",
     "OIL\nWATER\nGAS",
-    "PVTW\n200 1 1e-5 1 0 /\nPVDG\n100 0.01 0.01\n300 0.004 0.02 /\nPVTO\n10 50 1.1 1 /\n50 150 1.3 1\n300 1.2 1 /\n/\n",
+    "PVTW\n200 1 1e-5 1 0 /\nPVDG\n100 0.01 0.01\n300 0.004 0.02 /\n"
+    "PVTO\n10 50 1.1 1 /\n50 150 1.3 1\n300 1.2 1 /\n/\n",
 )
 DAMAGE = ["", "/", "*", "1*", "0", "-1", "7", "0.5", "1e308", "1e-308", "nan", "WORD", "'", "3*", "SHUT", "\n/\n"]
 

@@ -90,7 +90,8 @@ class GridState:
 
         The arrays of local grids, which follow the main one's, are left out but for their heading LGR.
         """
-        others, is_local = {}, False
+        others: dict[str, np.ndarray] = {}
+        is_local = False
         for name, values in read_arrays(path):
             is_local = name == "LGR" or (is_local and name != "ENDLGR")
             is_wanted = not is_local and (only is None or name in only)

@@ -32,6 +32,7 @@ class DeckFluid:
     dissolved_gas: float
 
 
+@np.errstate(all="ignore")  # Absurd tables end in the check on the fluid.
 def read_fluid(deck: Deck, mesh: WholeMesh, remarks: Remarks, needs_viscosity: bool) -> DeckFluid:
     """Of tables for several regions, the first holds everywhere."""
     units, water = deck.units, deck.last("PVTW")
@@ -122,7 +123,6 @@ def _linear(x: float, known: np.ndarray, values: np.ndarray) -> float:
     return float(low + (high - low) * (x - known[step - 1]) / (known[step] - known[step - 1]))
 
 
-@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def _volume_factor(pressure: float, pressures: np.ndarray, factors: np.ndarray) -> float:
     """As in the simulators, it is the factor's reciprocal that is linear in the pressure."""
     return float(1 / np.float64(_linear(pressure, pressures, 1 / factors)))

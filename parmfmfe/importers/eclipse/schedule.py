@@ -94,7 +94,7 @@ def _date(record: Record) -> datetime:
     word = record.word(1, "JAN")[:3]
     try:
         month = int(word) if word.isdecimal() else _MONTHS.index(_OTHER_SPELLINGS.get(word, word)) + 1
-        hours, minutes, seconds = (float(part) for part in [*record.word(3, "0").split(":"), 0, 0][:3])
+        hours, minutes, seconds = (float(part) for part in [*record.word(3, "0").split(":"), "0", "0"][:3])
         day = datetime(record.whole(2, 1983), month, record.whole(0, 1))
         return day + timedelta(hours=hours, minutes=minutes, seconds=seconds)
     except (ValueError, OverflowError):

@@ -279,7 +279,8 @@ def _account_for_faults(
 
     parted: (pairs, 2), the cells on either side of a gap between layers. In a model these are joined in any case.
     """
-    gaps = joined_faces(*(np.stack([parted[:, side], np.full(len(parted), 5 - side)], axis=1) for side in (0, 1)), 3)
+    upper, lower = (np.stack([parted[:, side], np.full(len(parted), 5 - side)], axis=1) for side in (0, 1))
+    gaps = joined_faces(upper, lower, 3)
     if as_model:
         walls = walls[walls[:, 1] < 4]
     else:

@@ -9,7 +9,7 @@ from parmfmfe.formats.eclipse.arrays import apply_edits
 from parmfmfe.formats.eclipse.deck import Deck
 from parmfmfe.formats.eclipse.keywords import FACE_MULTIPLIERS, GRID_RECORDS, TRANSMISSIBILITIES
 from parmfmfe.formats.eclipse.records import Record
-from parmfmfe.formats.eclipse.remarks import Remarks, counted
+from parmfmfe.formats.eclipse.remarks import Remarks, cell_name, counted
 from parmfmfe.mesh.connections import DISTANT, TOUCHING, Connections, find_pairs
 from parmfmfe.mesh.corner_point.contacts import Contacts, face_areas
 from parmfmfe.mesh.corner_point.grid import FACE_CORNERS, PillarGrid
@@ -20,6 +20,7 @@ from parmfmfe.mesh.corner_point.pores import Pinch
 _WEAKEST = 1e-6
 # A transmissibility from a file, in single precision, that is this near to the geometry's has no multiplier.
 _FILE_ROUNDING = 1e-4
+_MOST_GRAZING = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,30 +72,36 @@ def connect_cells(
     pinch: the deck's rules for thin layers, if it is connected as a simulator would.
     """
     near, far, axis = contacts.near, contacts.far, contacts.axis.astype(np.int64)
-    halves = rock.half_resistances(near, 2 * axis + 1, contacts.area) + rock.half_resistances(
-        far, 2 * axis, contacts.area
-    )
-    plain, pairs = 1 / halves, np.sort(np.stack([near, far], axis=1), axis=1)
+    halves = [rock.half_resistances(cells, 2 * axis + side, contacts.area) for cells, side in ((near, 1), (far, 0))]
+    plain, pairs = 1 / (halves[0] + halves[1]), np.sort(np.stack([near, far], axis=1), axis=1)
     if deck.computed is None:
         is_open = is_open & ~rock.is_closed[near, axis] & ~rock.is_closed[far, axis]
         pairs, values = _from_keywords(deck, rock, contacts, pairs, plain * is_open, pinch, remarks)
     else:
-        given, amounts = deck.computed
-        is_used = rock.used.ravel()[given].all(axis=1) & (amounts > 0) & (given[:, 0] != given[:, 1])
-        amounts = amounts[is_used] * deck.units.transmissibility_size
-        pairs, values = _added(pairs, np.zeros(len(pairs)), given[is_used], amounts)
-        values[: len(plain)] = np.where(
-            abs(values[: len(plain)] / plain - 1) < _FILE_ROUNDING, plain, values[: len(plain)]
-        )
+        pairs, values = _from_file(deck.computed, deck.units.transmissibility_size, rock.used, pairs, plain)
+    for cell in pairs[~np.isfinite(values), 0][:1]:
+        raise remarks.error(f"a transmissibility of {cell_name(cell, deck.shape)} overflows. Check its multipliers")
 
-    plain = np.pad(
-        np.where(contacts.is_grazing & (values[: len(plain)] > 1e6 * plain), 0, plain), (0, len(pairs) - len(plain))
-    )
-    areas = np.pad(np.linalg.norm(contacts.area, axis=1), (0, len(pairs) - len(near))) * rock.metres**2
+    # Cells that only graze each other owe any real transmissibility to an NNC, and not to a multiplier.
+    plain[contacts.is_grazing & (values[: len(plain)] > _MOST_GRAZING * plain)] = 0
+    added = (0, len(pairs) - len(plain))
+    plain, areas = np.pad(plain, added), np.pad(np.linalg.norm(contacts.area, axis=1), added) * rock.metres**2
     multiplier = np.where(plain > 0, values / plain, 0.0)
     barrier = np.where(multiplier > 0, areas * (1 / values - 1 / plain).clip(min=0), np.inf)
     kind = np.where((plain == 0) & (values > 0), DISTANT, TOUCHING).astype(np.int8)
     return Connections(pairs, kind, multiplier, barrier, values)
+
+
+def _from_file(
+    computed: tuple[np.ndarray, np.ndarray], unit: float, used: np.ndarray, pairs: np.ndarray, plain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the contacts, with their `plain` transmissibilities, those that a simulator wrote, and add its NNCs."""
+    given, amounts = computed
+    is_used = used.ravel()[given].all(axis=1) & (amounts > 0) & (given[:, 0] != given[:, 1])
+    pairs, values = _added(pairs, np.zeros(len(pairs)), given[is_used], amounts[is_used] * unit)
+    touching = values[: len(plain)]
+    np.copyto(touching, plain, where=abs(touching / plain - 1) < _FILE_ROUNDING)
+    return pairs, values
 
 
 def _added(
@@ -109,7 +116,7 @@ def _added(
 
 def _are_neighbours(pairs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Mark the pairs that are one step apart in i, j or k."""
-    return sum(abs(each[:, 0] - each[:, 1]) for each in np.unravel_index(pairs, shape)) == 1
+    return abs(np.diff(np.unravel_index(pairs, shape))).sum(axis=0)[:, 0] == 1
 
 
 def _from_keywords(
