@@ -81,7 +81,7 @@ def build_problem(grid: Grid, case: Case, progress: Progress) -> Problem:
         progress.warn("At order 1 the velocity beside faces that do not match can be wrong by 10%. Use order 2.")
     if problem.parts.count > 1:
         progress.note(f"The domain is in {problem.parts.count:,} disconnected parts.")
-    if case.time is None and case.exact is None and not problem.levels.is_anchored.all():
+    if not (case.time or case.exact or case.datum) and not problem.levels.is_anchored.all():
         where = "the domain" if problem.parts.count == 1 else f"{(~problem.levels.is_anchored).sum():,} of the parts"
         progress.note(f"Nothing fixes the {case.pressure_word} in {where}, so its mean there is set to zero.")
     return problem

@@ -65,6 +65,11 @@ class TransportStudy:
             entries |= self._add_flights(outcome, currents)
         if self.particles:
             progress.status("tracking particles")
+            if currents.transfers:
+                progress.warn(
+                    "Particles do not follow non-neighbour connections, which under two-point flux include a deck's "
+                    "faults. One that reaches such a connection stops there, or is slowed."
+                )
             tracks = self.particles.track(outcome.solution, currents, case.output.fields)
             entries["particles"] = [
                 {"end": end, "time": time, "exit": tracks.names[exit]}
