@@ -70,6 +70,8 @@ def find_energies(problem: Problem, conductances: Conductances, velocity: np.nda
     """velocity: (owned, d, nodes), the DOFs. Collective."""
     element, rock = problem.element, problem.rock
     to_modes, counted = _tables(element)
+    if problem.relative is not None:
+        velocity = velocity / np.sqrt(problem.relative[: len(velocity)])
     points, sums = element.lobatto.points, np.empty((len(velocity), counted.shape[1]))
 
     def energies(values: np.ndarray) -> np.ndarray:

@@ -25,8 +25,7 @@ class SimulationSolver(NonlinearSolver):
     """A `NonlinearSolver` for a case with a `simulation`. A solve with a `start` is a step of backward Euler."""
 
     def __init__(self, problem: Problem, settings: SolverSettings, progress: Progress) -> None:
-        super().__init__(problem, settings, progress)
-        case, owned = problem.case, slice(problem.mesh.owned)
+        case = problem.case
         self.is_two_point = case.scheme == "two-point"
         added = [each.place for each in case.interfaces]
         added += [each.place for each in case.boundaries if each.pressure or each.flux]
@@ -35,14 +34,28 @@ class SimulationSolver(NonlinearSolver):
                 f"{added[0]}: two-point flux solves MODFLOW's own equations, which have no such term. "
                 "Put it in a package of the model, or use multipoint flux."
             )
-        self.equations = CellEquations(problem)
+        super().__init__(problem, settings, progress)
+
+    def assemble(self, problem: Problem) -> None:
+        """Assemble a problem as its rock has it. A solve then applies MODFLOW's rules."""
+        if hasattr(self, "cells"):
+            self.cells.linear.close()
+        super().assemble(replace(problem, relative=None) if problem.relative is not None else problem)
+        self.equations = CellEquations(self.problem)
         self.cells = CellSolver(self.equations, self.survey.multigrid, self.tolerance, self.max_iterations)
-        self._offsets = problem.levels.of_cells(owned) - self.equations.datum
+        self._offsets = problem.levels.of_cells(slice(problem.mesh.owned)) - self.equations.datum
+        if self.capacity is not None:
+            self.equations.set_capacity(self.capacity)
+
+    def _adjust(self, relative: np.ndarray) -> None:
+        """Assemble with other relative conductances. The cells' own stay those of the rock."""
+        conductances = self.system.conductances
+        super().assemble(replace(self.problem, relative=relative))
+        self.system = replace(self.system, conductances=conductances)
 
     def free_preconditioner(self) -> None:
         super().free_preconditioner()
-        if hasattr(self, "cells"):
-            self.cells.linear.close()
+        self.cells.linear.close()
 
     def set_capacity(self, capacity: np.ndarray | None) -> None:
         super().set_capacity(capacity)
@@ -93,7 +106,7 @@ class SimulationSolver(NonlinearSolver):
         for _ in range(MOST_ROUNDS):
             relative, old = relative_conductances(equations, head, stresses), self.problem.relative
             if self.comm.any(not np.allclose(relative, 1.0 if old is None else old, rtol=SETTLED, atol=0)):
-                self.assemble(replace(self.problem, relative=relative))
+                self._adjust(relative)
             elif flow is not None:
                 flow.solver["iterations"] = iterations
                 flow.saturated = (flow.velocity if flow.saturated is None else flow.saturated) * ~is_held[..., None]

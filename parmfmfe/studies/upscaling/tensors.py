@@ -35,6 +35,11 @@ class Upscaled:
 
 def _rock_alone(case: Case, progress: Progress) -> Case:
     """Return the case with nothing but its mesh and permeability, for a unit viscosity and thickness."""
+    if case.simulation:
+        raise ParmfmfeError(
+            f"{case.label}: a MODFLOW grid is a staircase of cells, which has no sides to upscale between. "
+            "Give the conductivity on a mesh of your own."
+        )
     media = (case.medium, *(region.medium for region in case.regions))
     ignored = {
         "boundaries": case.boundaries,
