@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from parmfmfe.case.document import is_meshio
 from parmfmfe.case.fields import Scope, read_formula
@@ -12,6 +12,8 @@ from parmfmfe.case.section import Entry, Section
 from parmfmfe.case.surfaces import read_layering
 from parmfmfe.formulas.units import LENGTH
 from parmfmfe.limits import MAX_CELLS, MAX_REFINE
+
+_FAULTS: tuple[Literal["open", "sealed", "refused"], ...] = ("open", "sealed", "refused")
 
 
 def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None = None) -> tuple[MeshSettings, Scope]:
@@ -41,7 +43,7 @@ def read_mesh_settings(case: Section, transient: bool, model: ModelFile | None =
         map=moved,
         refine=refine,
         thickness=mesh["thickness"].positive(LENGTH) if "thickness" in mesh else None,
-        faults=mesh["faults"].choice(("open", "sealed", "refused")) if "faults" in mesh else None,
+        faults=mesh["faults"].choice(_FAULTS) if "faults" in mesh else None,
         periodic=_read_periodic(mesh["periodic"]) if "periodic" in mesh else (),
         permeability_axes=mesh.get("permeability_axes", "layers").choice(("layers", "global")),
         place=mesh.entry.place,
