@@ -23,6 +23,10 @@ _WRITABLE, _WITH_FORMAT, _LAYOUTS = 0x1, 0x4, {"A": 0x18, "C": 0x38, "F": 0x58}
 _FORMATS = {"f": "fd", "i": "bhilq", "u": "BHILQ", "b": "?"}
 
 
+def _members(group: Any) -> tuple[Any, ...]:
+    return tuple(group.types)
+
+
 class _EntryWriter:
     """Emits a function from a tuple of Python arguments to the kernel's result, or to NULL with an exception set."""
 
@@ -50,7 +54,7 @@ class _EntryWriter:
         if isinstance(kind, types.BaseTuple):
             self.require(builder.icmp_signed("==", self.call("PyTuple_Size", _LONG, value), _LONG(len(kind))), fault)
             items = [self.call("PyTuple_GetItem", _POINTER, value, _LONG(i)) for i in range(len(kind))]
-            members = [self.unbox(items[i], each, f"{label}[{i}]") for i, each in enumerate(kind.types)]
+            members = [self.unbox(items[i], each, f"{label}[{i}]") for i, each in enumerate(_members(kind))]
             return self.context.make_tuple(builder, kind, members)
         if isinstance(kind, types.Array):
             return self._unbox_array(value, kind, fault)
@@ -100,7 +104,7 @@ class _EntryWriter:
         builder = self.builder
         if isinstance(kind, types.BaseTuple):
             result = self.call("PyTuple_New", _POINTER, _LONG(len(kind)))
-            for i, each in enumerate(kind.types):
+            for i, each in enumerate(_members(kind)):
                 self.call("PyTuple_SetItem", _INT, result, _LONG(i), self.box(builder.extract_value(value, i), each))
             return result
         if kind == types.none:
