@@ -21,7 +21,7 @@ def make_box(comm: Communicator, axes: Sequence[np.ndarray], label: str) -> Mesh
     far = corner_points(dimension).astype(np.int64)
     strides = np.cumprod([1, *(count + 1 for count in shape)])
     steps = np.unravel_index(number, shape, order="F")
-    vertices = sum(step * stride for step, stride in zip(steps, strides, strict=False))[:, None] + far @ strides[:-1]
+    vertices = np.ravel_multi_index(steps, [count + 1 for count in shape], order="F")[:, None] + far @ strides[:-1]
     # Each axis has a small table of the corners' coordinates, which is 0 in the other axes' places.
     tables = [
         np.eye(dimension)[axis] * np.array(axes[axis])[np.arange(count)[:, None] + far[:, axis], None]
