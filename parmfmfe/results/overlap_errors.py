@@ -14,6 +14,8 @@ from parmfmfe.element.quadrature import gauss
 
 # That cost for a unit of unseen flow, squared, in a cell of unit conductance: about that of a cosine with two nodes.
 SPREADING = 0.15
+# Spans are only roughly known on skew faces. Below this the smaller face's own flow tells more.
+NARROWEST = 0.02
 
 
 def _coverage(charts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,7 +28,7 @@ def _coverage(charts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     else:
         areas, places = determinants(frames), offsets @ adjugates(frames).swapaxes(1, 2)
     spans = np.ptp((places / areas[:, None, None]).clip(-0.5, 0.5), axis=1)
-    return spans.reshape(len(charts), 2, flat.shape[2]).clip(min=1e-300), np.abs(areas).reshape(-1, 2)
+    return spans.reshape(len(charts), 2, flat.shape[2]).clip(min=NARROWEST), np.abs(areas).reshape(-1, 2)
 
 
 class OverlapErrors:

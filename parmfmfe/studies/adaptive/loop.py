@@ -84,10 +84,15 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
     total, rough, stuck = comm.sum(np.array(sums))
     room = (case.max_cells or np.inf) - mesh.global_count
     is_stuck = stuck * found.estimated > max(target, found.estimated / 2) * total
-    may_raise = "order" not in case.table and case.order < HIGHEST_ORDER
+    may_raise = "order" not in case.table and case.order < HIGHEST_ORDER and not case.simulation
     if target <= 0 and not may_raise and estimated < found.floor / 2:
         raise _Stop(f"the well model is no more accurate at order {case.order}")
-    if case.order == 1 or (estimated > 4 * found.estimated and not may_raise):
+    if case.simulation:  # Its CHD cells are held only at faces that match, so all its cells are halved alike.
+        shares = comm.sum(indicators.by_axis.sum(axis=0))
+        sideways = shares[:2].sum()
+        axes = is_allowed & wanted_axes(np.array([[sideways, sideways, shares[2]]]), np.array(True))
+        axes &= comm.sum(int((2 ** axes.sum(axis=1) - 1).sum())) <= room
+    elif case.order == 1 or (estimated > 4 * found.estimated and not may_raise):
         # Order 1 is not consistent at hanging nodes. And an error that the indicators miss may lie anywhere.
         axes = is_allowed & (comm.sum(int((2 ** is_allowed.sum(axis=1) - 1).sum())) <= room)
     else:
