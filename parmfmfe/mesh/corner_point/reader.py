@@ -122,7 +122,7 @@ def mesh_deck(
     used = np.zeros(deck.shape, dtype=bool)
     used.flat[columns.index[columns.solid]] = True
     origin = np.take_along_axis(columns.index, columns.before, axis=0)[columns.kept]
-    principal = rock.principal_permeabilities(deck.arrays, used, remarks)
+    principal = rock.principal_permeabilities(deck.arrays, used, remarks, as_model)
     permeability = None
     if principal is not None:
         if as_model and principal.any():  # A simulator keeps a cell with no permeability, and closes its faces.

@@ -48,7 +48,9 @@ def vertical_permeabilities(arrays: dict[str, np.ndarray]) -> np.ndarray:
     return MILLIDARCY * np.where((values > 0) & (values < 1e100), values, 0.0)
 
 
-def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+def principal_permeabilities(
+    arrays: dict[str, np.ndarray], used: np.ndarray, remarks: Remarks, as_model: bool
+) -> np.ndarray | None:
     """Return (nz * ny * nx, 3) in m^2 along i, j and k, or None if the deck has none. used: (nz, ny, nx)."""
     missing = [name for name in PERMEABILITIES if name not in arrays]
     if len(missing) == 3:
@@ -65,8 +67,7 @@ def principal_permeabilities(arrays: dict[str, np.ndarray], used: np.ndarray, re
     barrier = (values == 0) & (largest > 0)
     if barrier.any():
         names = " or ".join(name for name, zero in zip(PERMEABILITIES, barrier.any(axis=0), strict=True) if zero)
-        remarks.notes.append(
-            f"{names} is zero in {counted(barrier.any(axis=1).sum(), 'cell')}, "
-            f"and was raised to {BARRIER_SHARE:g} of the cell's largest permeability."
-        )
+        raised = f"and was raised to {BARRIER_SHARE:g} of the cell's largest permeability"
+        effect = "which closes their faces on that axis" if as_model else raised
+        remarks.notes.append(f"{names} is zero in {counted(barrier.any(axis=1).sum(), 'cell')}, {effect}.")
     return MILLIDARCY * np.where(barrier, BARRIER_SHARE * largest, values)
