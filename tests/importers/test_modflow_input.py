@@ -71,6 +71,13 @@ def test_refused_by_name_and_place(edited, name, old, new, message):
         read_model(load_case(edited(name, old, new)))
 
 
+def test_text_that_flopy_cannot_decode_is_found(edited):
+    path = edited("site.ic", "BEGIN options", "# Rhine\nBEGIN options")
+    path.with_name("site.ic").write_bytes(path.with_name("site.ic").read_bytes().replace(b"Rhine", b"Rh\xf4ne"))
+    with pytest.raises(ParmfmfeError, match=r"site.ic, line 2: FloPy reads only UTF-8"):
+        read_model(load_case(path))
+
+
 def test_only_the_simulations_name_file_is_a_model(original):
     with pytest.raises(ParmfmfeError, match=r"not the name file of a MODFLOW 6 simulation"):
         read_model(load_case(original.with_name("site.nam")))

@@ -13,7 +13,7 @@ from tests.support.modflow_models import ANSWERS, COLUMNS, ROWS, SHAPE
 WIDTH, BREADTH, THICKNESS, CONDUCTIVITY = 100.0, 50.0, 10.0, 4.0
 
 
-def strip(folder, columns=6, **changes):
+def strip(folder, columns=6, comm=None, **changes):
     """A row of even cells, whose first and last are held at 30 and 25."""
     grid = {"nlay": 1, "nrow": 1, "ncol": columns, "delr": WIDTH, "delc": BREADTH, "top": THICKNESS, "botm": 0.0}
     given = {
@@ -23,7 +23,7 @@ def strip(folder, columns=6, **changes):
         "wel": None,
         "rcha": None,
     }
-    return written("confined", folder, **given | changes)
+    return written("confined", folder, comm, **given | changes)
 
 
 @pytest.mark.parametrize("order", [2, 3])
@@ -92,6 +92,16 @@ def test_ranks_agree_at_order_2(name, comm, common_path, tmp_path):
         run(path, common_path / "out", comm=comm)[1],
     )
     np.testing.assert_allclose(together, alone, rtol=0, atol=1e-7 * np.ptp(alone))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("scheme", [TWO_POINT, "order=2"])
+def test_a_rank_may_own_no_cell(scheme, comm, common_path):
+    """One cell takes recharge, which the other, held at 30, carries off."""
+    wet = {"dis": {"top": 40.0}, "npf": {"icelltype": 1}, "chd": {"stress_period_data": [((0, 0, 0), 30.0)]}}
+    path = strip(common_path, 2, comm, rcha={"recharge": 0.01}, **wet)
+    outcome, _ = run(path, common_path / "out", scheme, comm=comm)
+    assert rates(outcome, "chd") == pytest.approx([0, 0.01 * WIDTH * BREADTH], abs=1e-7)
 
 
 class _Stopping(Progress):

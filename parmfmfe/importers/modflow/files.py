@@ -4,6 +4,7 @@ FloPy reads the arrays and lists. It passes over options that it does not know, 
 blocks of keywords are read here.
 """
 
+import locale
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -137,7 +138,13 @@ class InputFile:
         return InputFile(path, kind, name, self.folder)
 
     def check(self) -> "InputFile":
-        """Refuse a block that does not end, and an option that is not honoured."""
+        """Refuse text that FloPy cannot decode, a block that does not end, and an option that is not honoured."""
+        if (position := self._text.find("\ufffd")) >= 0 and locale.getpreferredencoding().lower() == "utf-8":
+            number = self._text.count("\n", 0, position) + 1
+            raise ParmfmfeError(
+                f"{self.label}, line {number}: FloPy reads only UTF-8 text. Remove the accent or symbol from this "
+                "line, or save the file as UTF-8."
+            )
         if len(re.findall(r"^[ \t]*begin[ \t]", self._text, re.IGNORECASE | re.MULTILINE)) > len(
             _BLOCK.findall(self._text)
         ):
