@@ -53,4 +53,7 @@ class Subfaces:
 
 
 def _by_axis(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return np.stack([values[:, axis] @ matrix for axis, matrix in enumerate(matrices)], axis=1)
+    result = np.empty((*values.shape[:2], matrices.shape[2]))
+    for axis, matrix in enumerate(matrices):
+        np.matmul(values[:, axis], np.ascontiguousarray(matrix), out=result[:, axis])
+    return result

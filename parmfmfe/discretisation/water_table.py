@@ -26,6 +26,8 @@ from parmfmfe.model.saturation import bottom_and_thickness, conducting_share, ma
 # A flow may differ from its upstream-weighted value by this share of it, or of what that would be if the head dropped
 # by just the saturated thickness, whichever is less.
 LIMITER = 0.5
+# This share of the latter is always allowed, so that the limiter leaves still water alone.
+NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,8 +166,8 @@ class WaterTable:
 
         full = self._subfaces.flows(velocity).take(self._flows.places)
         upstream, axes = (np.where(full > 0, *each) for each in (self._flows.points, self._flows.axes))
-        shares, drops = points.take(upstream), np.abs(full) / (along_axes.take(axes) * self._subdivision)
-        limited = self._limit(scaled, full, upstream, shares, drops, axes)
+        shares, conductances = points.take(upstream), along_axes.take(axes) * self._subdivision
+        limited, drops = self._limit(scaled, full, upstream, shares, conductances, axes), np.abs(full) / conductances
         by_nodes = weights * velocity.take(self._dofs.places)
         pairs[pairs == 0] = 1.0
         wetting = Wetting(
@@ -188,18 +190,20 @@ class WaterTable:
         full: np.ndarray,
         upstream: np.ndarray,
         shares: np.ndarray,
-        drops: np.ndarray,
+        conductances: np.ndarray,
         axes: np.ndarray,
     ) -> Limited:
         """Limit a velocity in place. full: the saturated flows. axes: those upstream, as in `Sides`."""
-        drops = drops / self._cell_thickness.take(axes)
+        brimful = shares * conductances * self._cell_thickness.take(axes)
         room, size = 0.0 if self.weighting == "upstream" else LIMITER, self._subfaces.areas.size
         excess = self._subfaces.flows(velocity).take(self._flows.places) - shares * full
-        allowed = room * np.abs(full) * (shares / np.maximum(drops, shares))
+        allowed = room * (np.minimum(np.abs(full), brimful) + NEGLIGIBLE * brimful)
         is_limited = np.abs(excess) > allowed * shares
         # MODFLOW's standard form has no limiter.
         rows = np.flatnonzero(is_limited & (self.weighting != "harmonic" or self.element.order > 1))
-        full, shares, excess, is_steep = full[rows], shares[rows], excess[rows], drops[rows] > shares[rows]
+        full, shares, excess, brimful = full[rows], shares[rows], excess[rows], brimful[rows]
+        is_steep = np.abs(full) > brimful
+        by_brimful = np.copysign(room * brimful * (is_steep + NEGLIGIBLE), excess)
         allowed = np.copysign(allowed[rows], excess)
         cells, places = np.unique(self._flows.places[rows] // size, return_inverse=True)
         by_flow = shares * (1 + room * np.sign(excess * full) * ~is_steep)
@@ -208,8 +212,8 @@ class WaterTable:
             size * places + self._flows.places[rows] % size,
             upstream[rows],
             by_flow,
-            full + allowed * (1 + is_steep),
-            allowed * shares * is_steep,
+            full + allowed + by_brimful,
+            by_brimful * shares,
             axes[rows] // self.mesh.dimension,
         )
         velocity[cells] += self._subfaces.velocity(self._at(limited, allowed * shares - excess))

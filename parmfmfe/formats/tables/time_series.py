@@ -68,7 +68,8 @@ def read_time_series(path: Path, key: str | None, time_key: str | None, date_for
     for line, text in table.skipped:
         if re.match(r'\s*"?[-+.]?\d', text):
             raise ParmfmfeError(f"{path}, line {line}: this row has no value that can be read. Complete or remove it.")
-    first_date, time_unit = None, "s"
+    first_date: datetime | None = None
+    time_unit: str | None = "s"
     if is_dated:
         dates = _read_dates(table, cells, date_format)
         first_date, times = dates[0], np.array([(date - dates[0]).total_seconds() for date in dates])
@@ -130,7 +131,7 @@ def _read_dates(table: Table, cells: list[str], date_format: str | None) -> list
     candidates = [[date_format]] if date_format else [[""], *([day + hour for hour in _HOURS] for day in _DAYS)]
     readings, furthest = [], 0
     for forms in candidates:
-        dates = []
+        dates: list[datetime] = []
         while len(dates) < len(cells) and (date := _parse(cells[len(dates)], forms)):
             dates.append(date)
         if len(dates) == len(cells) and dates not in readings:
