@@ -36,6 +36,9 @@ class OuterFaces:
         """Return the flow out through the faces of owned cells, which come first. velocity: (owned, d, nodes)."""
         count = np.searchsorted(self.cells, len(velocity))
         cells, faces = self.cells[:count], self.faces[:count]
+        if 4 * count > len(velocity):  # In a thin model one product for all faces is faster than picking these.
+            unit_dofs = np.eye(element.outward.size).reshape(-1, *element.outward.shape)
+            return (velocity.reshape(-1, len(unit_dofs)) @ element.outflows(unit_dofs))[cells, faces]
         normal = velocity[cells[:, None], faces[:, None] // 2, element.face_nodes[faces]]
         return (2 * (faces % 2) - 1) * (normal @ element.face_weights)
 
