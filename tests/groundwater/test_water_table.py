@@ -21,6 +21,17 @@ def test_dupuits_flow_between_two_rivers(dimension, layers):
     assert imbalance(result.summary) < 1e-9
 
 
+def test_rivers_with_very_open_beds_hold_the_head_at_their_stage():
+    beds = {"a": ("x < 0", 20), "b": ("x > 1000", 10)}
+    case = strip(cells=[22, 1], size=[1100, 30], origin=[-50, 0])
+    case["river"] = {
+        name: {"where": at, "stage": h, "bottom": h - 1, "conductance": 1e6} for name, (at, h) in beds.items()
+    }
+    summary = solve(case | {"recharge": {"rain": {"rate": 0.002, "where": "0 < x < 1000"}}}).summary
+    assert summary["budget"]["b"]["out"] == pytest.approx(2.5, rel=0.01)
+    assert imbalance(summary) < 1e-9
+
+
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_head_converges_at_the_order_of_confined_flow(order):
     x = np.linspace(1, 999, 400)

@@ -43,7 +43,10 @@ def rates(case, days):
         ("date time Q\n2024-01-01 00:00 -1.5\n2024-01-15 00:00 2\n2024-02-01 00:00 0\n", {"key": "Q"}),
         ('date,Q\n"Jan 1, 2024",-1.5\n"Jan 15, 2024",2\n"Feb 1, 2024",0\n', {}),
         ("date,Q\n01-Jan-24,-1.5\n15-Jan-24,2\n01-Feb-24,0\n", {}),
-        ("date,Q (L/s)\n20240101,-1500\n20240115,2000\n20240201,0\n", {"date_format": "%Y%m%d"}),
+        ("date,Q (L/s)\n20240101,-1500\n20240115,2000\n20240201,0\n", {}),
+        ("date,Q\n45292,-1.5\n45306,2\n45323,0\n", {}),
+        ("2024 pumping test\nday,Q\n0,-1.5\n14,2\n31,0\n", {}),
+        ("when,Q\n01|01|24,-1.5\n15|01|24,2\n01|02|24,0\n", {"date_format": "%d|%m|%y"}),
     ],
 )
 def test_tables_are_read_as_people_save_them(tmp_path, text, field):
@@ -60,6 +63,7 @@ def test_tables_are_read_as_people_save_them(tmp_path, text, field):
         ("time,Q\n0,1\n5,2\n", {}, "times have no unit"),
         ("days,Q\n0,1\n1,\n2,3\n", {}, "line 3"),
         ("days,Q\n0,\n1,2\n2,3\n", {}, "line 2"),
+        ("date,Q\n2024-01-01,n/a\n2024-01-02,2\n2024-01-03,3\n", {}, "line 2"),
         ("days,A,B\n0,1,2\n1,2,3\n", {}, "Choose one with `key`"),
         ("days,Q (L/s)\n0,1\n1,2\n", {"unit": "m^3/day"}, "Make the two agree"),
     ],

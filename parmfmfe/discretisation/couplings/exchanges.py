@@ -80,10 +80,14 @@ class ExchangeCoupling:
         return rate + conductance * (stage - np.clip(pressure[self.cell], low, high))
 
     def moved(self, flows: np.ndarray, pressure: np.ndarray, change: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        # Where the law is linear, adding up the changes keeps the digits of a very large conductance.
-        is_linear = np.isinf(controls[LOW:]).all(axis=0)
-        added = flows - controls[CONDUCTANCE] * change[self.cell]
-        return np.where(is_linear, added, self.flows(pressure, np.empty(0), controls))
+        # Where the law stays linear, adding up the changes keeps the digits of a very large conductance.
+        rate, conductance, stage, low, high = controls
+        head, rise = pressure[self.cell], change[self.cell]
+        is_linear = (low <= np.minimum(head, head - rise)) & (np.maximum(head, head - rise) <= high) & (conductance > 0)
+        added = flows - conductance * rise
+        # Their round-off must not take a flow past the ends of its range, as that of a drain past zero.
+        least, most = (rate + conductance * (stage - np.where(is_linear, end, stage)) for end in (high, low))
+        return np.where(is_linear, np.clip(added, least, most), self.flows(pressure, np.empty(0), controls))
 
     def tangent(self, pressure: np.ndarray, controls: np.ndarray, least: float = 0.0) -> "ExchangeCoupling":
         head, tangent = pressure[self.cell], copy.copy(self)

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +56,10 @@ def read_time_series(path: Path, key: str | None, time_key: str | None, date_for
         else next((i for i, n in enumerate(names) if _TIME_NAMES.fullmatch(n)), 0)
     )
     cells, used = [cell.strip() for cell in table.cells_of(at)], {at}
-    is_dated = bool(date_format or _DATE.match(cells[0]))
+    is_named_date = bool(names) and names[at].startswith("dat")
+    is_dated = bool(
+        date_format or _DATE.match(cells[0]) or (is_named_date and len(cells[0]) == 8 and cells[0].isdigit())
+    )
     if is_dated and at + 1 < table.width and _CLOCK.fullmatch(table.cells_of(at + 1)[0].strip()):
         cells, used = (
             [f"{day} {hour.strip()}" for day, hour in zip(cells, table.cells_of(at + 1), strict=True)],
@@ -65,14 +68,21 @@ def read_time_series(path: Path, key: str | None, time_key: str | None, date_for
     column = find_column(table, key) if key else _only_other(table, used)
     if column in used:
         raise ParmfmfeError(f'{path}: the column "{key}" holds the times. Choose that of the values as the key.')
-    for line, text in table.skipped:
-        if re.match(r'\s*"?[-+.]?\d', text):
+    # A first row without a number passes for a title, for the names or for the units.
+    headings = [(table.lines[0] - 1, row[at]) for row in (table.units, table.names) if row]
+    for line, text in [*table.skipped, *headings]:
+        if re.match(
+            r'\s*"?([-+.]?\d[^a-z\s]*T?[\d:Z]*("|\s*[,;\t]|\s*$|\s+\d)|\d+[- ][a-z]{3}[- ]\d)', text, re.IGNORECASE
+        ):
             raise ParmfmfeError(f"{path}, line {line}: this row has no value that can be read. Complete or remove it.")
     first_date: datetime | None = None
     time_unit: str | None = "s"
     if is_dated:
         dates = _read_dates(table, cells, date_format)
         first_date, times = dates[0], np.array([(date - dates[0]).total_seconds() for date in dates])
+    elif is_named_date and re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", cells[0]):
+        days = table.column(at)  # A spreadsheet's serial numbers.
+        first_date, times = datetime(1899, 12, 30) + timedelta(days[0]), 86400 * (days - days[0])
     elif re.fullmatch(r"[-+.\deE]+ *[a-z]+", cells[-1]):
         times = np.array(
             [_seconds(cell, f"{path}, line {line}") for cell, line in zip(cells, table.lines, strict=True)]

@@ -61,6 +61,7 @@ def _rock_alone(case: Case, progress: Progress) -> Case:
         regions=tuple(replace(region, medium=each) for region, each in zip(case.regions, others, strict=True)),
         boundaries=(),
         wells=(),
+        exchanges=(),
         exact=None,
         time=None,
         transport=None,
