@@ -11,7 +11,7 @@ from parmfmfe.mesh.distributed import Mesh
 from parmfmfe.progress import Progress
 from parmfmfe.studies.adaptive.hierarchy import Hierarchy
 from parmfmfe.studies.adaptive.indicators import Indicators
-from parmfmfe.studies.adaptive.marking import can_halve, mark, wanted_axes
+from parmfmfe.studies.adaptive.marking import can_halve, in_whole_columns, mark, wanted_axes
 from parmfmfe.studies.size import require_room
 from parmfmfe.text import percent
 
@@ -79,6 +79,8 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
     assert target is not None
     is_floored, target = found.floor > target / 2, target - found.floor
     is_allowed = found.is_free & can_halve(mesh) & hierarchy.has_levels_left()
+    has_columns = mesh.dimension == 3 and bool(mesh.catalogue.grid_shape) and "top" in mesh.catalogue.boundaries
+    is_allowed = ~in_whole_columns(mesh, ~is_allowed) if has_columns else is_allowed
     axes = wanted_axes(indicators.by_axis, is_allowed)
     sums = [indicators.errors.sum(), indicators.rough.sum(), indicators.errors[~axes.any(axis=1)].sum()]
     total, rough, stuck = comm.sum(np.array(sums))
@@ -97,7 +99,13 @@ def _next_round(hierarchy: Hierarchy, case: Case, found: Assessment[Any], estima
         axes = is_allowed & (comm.sum(int((2 ** is_allowed.sum(axis=1) - 1).sum())) <= room)
     else:
         share = min(max((1 - target / (estimated or 1.0)) / GAIN, GAIN), MARKED_SHARE)
-        axes = mark(comm, found.urgencies, indicators.errors, axes, share, room)
+        wanted, spare = axes, room
+        while True:
+            axes = mark(comm, found.urgencies, indicators.errors, wanted, share, spare)
+            axes = in_whole_columns(mesh, axes) if has_columns else axes
+            if comm.sum(int((2 ** axes.sum(axis=1) - 1).sum())) <= max(room, 0):
+                break
+            spare /= 2
     marked, added = comm.sum(np.array([axes.any(axis=1).sum(), (2 ** axes.sum(axis=1) - 1).sum()])).tolist()
     is_smooth = marked > WIDESPREAD * mesh.global_count and rough < ROUGH_SHARE * total
     is_raised = may_raise and (

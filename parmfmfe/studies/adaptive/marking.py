@@ -3,7 +3,7 @@
 import numpy as np
 
 from parmfmfe.element.geometry import jacobians
-from parmfmfe.mesh.distributed import Mesh
+from parmfmfe.mesh.distributed import Mesh, mesh_topology
 from parmfmfe.parallel.communicator import Communicator
 
 # A cell is halved along each axis that has at least this share of the error of its worst one.
@@ -42,3 +42,18 @@ def mark(
     held, added = comm.sum(np.array(counts, float)).cumsum(axis=1)
     taken = min(np.searchsorted(held, share * held[-1]) + 1, np.searchsorted(added, room, side="right"))
     return axes & (classes < taken)[:, None]
+
+
+def in_whole_columns(mesh: Mesh, axes: np.ndarray) -> np.ndarray:
+    """Extend marks along i and j, (owned, 3), up and down the columns of a corner-point grid. Collective.
+
+    Hanging nodes between thin layers would break up the columns that the preconditioner solves exactly.
+    """
+    topology = mesh_topology(mesh)
+    others, axes = topology.cells_across(slice(mesh.owned))[:, 4:], axes.copy()
+    while True:
+        beside = mesh.halo.extend(axes[:, :2].astype(np.int8))[others].astype(bool) & (others >= 0)[..., None]
+        is_new = beside.any(axis=1) & ~axes[:, :2]
+        if not mesh.comm.any(is_new.any()):
+            return axes
+        axes[:, :2] |= is_new
