@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from parmfmfe.chunks import chunks
+from parmfmfe.discretisation.flow import Flow
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.discretisation.system import Conductances
 from parmfmfe.element.element import Element
@@ -66,9 +67,11 @@ def _tables(element: Element) -> tuple[np.ndarray, np.ndarray]:
     return kronecker([line] * d).T.copy(), np.column_stack(counted)
 
 
-def find_energies(problem: Problem, conductances: Conductances, velocity: np.ndarray) -> Energies:
-    """velocity: (owned, d, nodes), the DOFs. Collective."""
-    element, rock = problem.element, problem.rock
+def find_energies(problem: Problem, conductances: Conductances, flow: Flow) -> Energies:
+    """Collective."""
+    element, rock, velocity = problem.element, problem.rock, flow.velocity
+    if flow.saturated is not None:  # Under a water table, L has the root of the saturation as a factor.
+        velocity = np.copysign(np.sqrt(np.abs(velocity * flow.saturated)), velocity)
     to_modes, counted = _tables(element)
     if problem.relative is not None:
         velocity = velocity / np.sqrt(problem.relative[: len(velocity)])
@@ -140,7 +143,7 @@ def error_factors(energies: Energies, order: int) -> np.ndarray:
 def estimate_error(solution: Solution) -> Estimate:
     """Estimate the error of a steady flow's velocity. It is under 1, and 0 where nothing flows. Collective."""
     problem, conductances = solution.problem, solution.conductances
-    energies = find_energies(problem, conductances, solution.flow.velocity)
+    energies = find_energies(problem, conductances, solution.flow)
     corners = corner_energies(energies, conductances, face_contrasts(problem, conductances))
     errors = error_factors(energies, problem.element.order) * (energies.unresolved + corners)
     if problem.traces:

@@ -67,7 +67,7 @@ class ErrorGauge:
 
     def measure(self, flow: Flow) -> tuple[Indicators, np.ndarray]:
         """Return those of a flow, and its energy in each cell."""
-        energies = find_energies(self.problem, self.conductances, flow.velocity)
+        energies = find_energies(self.problem, self.conductances, flow)
         factors = error_factors(energies, self.problem.element.order)
         corners = factors * corner_energies(energies, self.conductances, self.contrasts)
         errors = factors * energies.unresolved + corners
