@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def read_model(case: Case) -> Imported:
     settled = {
         "time": _time(case, steps, field("start")),
         "output": replace(case.output, probes=probes | dict(case.output.probes)),
-        "solver": replace(case.solver, weighting="upstream" if formulation.newton else "harmonic"),
+        "solver": replace(case.solver, weighting=_weighting(formulation.newton, case.order)),
     }
     return Imported(mesh, parts, settled)
 
@@ -200,3 +200,10 @@ def _digest(item: Any, known: dict[int, tuple[Any, str]] | None = None) -> str:
             content = repr(item).encode()
         known[id(item)] = item, hashlib.sha256(content).hexdigest()
     return known[id(item)][1]
+
+
+def _weighting(newton: bool, order: int) -> Literal["central", "upstream", "harmonic"]:
+    """NEWTON's upstream weighting is of first order, so a higher order keeps it only where the limiter needs it."""
+    if not newton:
+        return "harmonic"
+    return "upstream" if order == 1 else "central"
