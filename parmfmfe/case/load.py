@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from parmfmfe.case import groundwater, physics, run_settings
 from parmfmfe.case.document import Document, document_from_file, document_from_mapping, is_array
@@ -108,7 +108,7 @@ def _read_case(document: Document, name: str, needs_viscosity: bool) -> Case:
     if model:
         form = physics.model_form(top["model"], form, sections, model.kind in GROUNDWATER_MODELS)
     is_deck = model is not None and model.kind == "eclipse"
-    scheme = top.get("scheme", "multipoint").choice(("multipoint", "two-point"))
+    scheme: Literal["multipoint", "two-point"] = top.get("scheme", "multipoint").choice(("multipoint", "two-point"))
     order = top.get("order", 2).integer(1, MAX_ORDER)
     case = Case(
         name=name,

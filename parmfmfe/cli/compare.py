@@ -36,7 +36,7 @@ def run_compare(job: Job) -> None:
     comparison = compare_schemes(comm, case, sorted(set(arguments.orders)), job.terminal)
     runs, word = comparison.summaries, case.pressure_word
     units = {kind: Unit(**unit) for kind, unit in runs[0]["units"].items()}
-    result = {"format_version": SUMMARY_FORMAT, "runs": runs, "difference": _extremes(comparison, word)}
+    result: dict[str, Any] = {"format_version": SUMMARY_FORMAT, "runs": runs, "difference": _extremes(comparison, word)}
     result["probes"] = dict(case.output.probes)
 
     job.terminal.status("writing the differences")

@@ -84,7 +84,7 @@ def _conductances(resistance: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     along_axes = 1 / np.einsum("cii->ci", mean)
     scaled = mean * along_axes[:, :, None]
     coupling = sum(scaled[:, a, b] * scaled[:, b, a] for a in range(d) for b in range(a))
-    return along_axes, determinants(scaled), is_constant & (coupling <= ROUND_OFF**2)
+    return along_axes, determinants(scaled), np.logical_and(is_constant, coupling <= ROUND_OFF**2)
 
 
 def node_resistances(problem: Problem, cells: np.ndarray | slice) -> np.ndarray:

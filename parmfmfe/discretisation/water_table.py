@@ -165,7 +165,7 @@ class WaterTable:
         scaled = relative * velocity
 
         full = self._subfaces.flows(velocity).take(self._flows.places)
-        upstream, axes = (np.where(full > 0, *each) for each in (self._flows.points, self._flows.axes))
+        upstream, axes = (np.where(full > 0, each[0], each[1]) for each in (self._flows.points, self._flows.axes))
         shares, conductances = points.take(upstream), along_axes.take(axes) * self._subdivision
         limited, drops = self._limit(scaled, full, upstream, shares, conductances, axes), np.abs(full) / conductances
         by_nodes = weights * velocity.take(self._dofs.places)

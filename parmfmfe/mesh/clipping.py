@@ -4,8 +4,6 @@ A face's `chart` is the (faces, 2^(d-1), d-1) coordinates of its corners, in the
 from the reference face to the chart is multilinear, and its image is an interval or a convex quadrilateral.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 # The corners of a face in the order of its outline. The same permutation leads back.
@@ -114,7 +112,10 @@ def area_ratios(corners: np.ndarray, reference: np.ndarray) -> np.ndarray:
     if reference.shape[-1] == 1:
         return np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2) * np.ones(reference.shape[:-1])
     along, across, twist = _bilinear_terms(corners)
-    product: Callable[[np.ndarray, np.ndarray], np.ndarray] = _cross if corners.shape[-1] == 2 else np.cross
+
+    def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return _cross(first, second) if corners.shape[-1] == 2 else np.cross(first, second)
+
     # The normal is linear in s and t.
     s, t = reference[..., 0], reference[..., 1]
     constant, by_s, by_t = (

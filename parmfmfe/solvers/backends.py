@@ -22,7 +22,8 @@ def make_inverse(
 
     make_rows: returns this rank's rows, with global columns. They are freed before the set-up, which is the peak of
         a run's memory.
-    method: "cholesky", "lu", "pyamg", or the type of a PETSc preconditioner. is_even: whether smoothed aggregation suits.
+    method: "cholesky", "lu", "pyamg", or the type of a PETSc preconditioner.
+    is_even: whether smoothed aggregation suits.
     symmetric: false for an M-matrix that is not.
     """
     if backend() == "embedded":

@@ -98,8 +98,8 @@ class NonlinearSolver(FlowSolver):
 
     def set_capacity(self, capacity: np.ndarray | None) -> None:
         super().set_capacity(capacity)
-        is_unconfined = capacity is not None and self.problem.water_table is not None
-        self.storage = unconfined_storage(self.problem, capacity) if is_unconfined else None
+        is_confined = self.problem.water_table is None
+        self.storage = None if capacity is None or is_confined else unconfined_storage(self.problem, capacity)
 
     def solve(
         self,

@@ -24,6 +24,8 @@ SETTLED, MOST_ROUNDS = 1e-4, 100
 class SimulationSolver(NonlinearSolver):
     """A `NonlinearSolver` for a case with a `simulation`. A solve with a `start` is a step of backward Euler."""
 
+    cells: CellSolver
+
     def __init__(self, problem: Problem, settings: SolverSettings, progress: Progress) -> None:
         case = problem.case
         self.is_two_point = case.scheme == "two-point"

@@ -35,6 +35,7 @@ class UnconfinedWells(WellCoupling):
             grid.mesh.cells.corners[cells], grid.element.gauss.points
         )
         self._bottom = self._elevation
+        self._full_index = self.connections.index
         self._law: WellLaw | None = None  # Only a tangent has one.
 
     def with_rock(self, rock: Rock) -> "UnconfinedWells":
@@ -108,7 +109,7 @@ class UnconfinedWells(WellCoupling):
     def tangent(self, pressure: np.ndarray, controls: np.ndarray, least: float = 0.0) -> "UnconfinedWells":
         """Its `flows` are exact. Its matrix, which serves the preconditioner, is a symmetric one near them."""
         tangent, links, law = copy.copy(self), self.connections, self.linearised(pressure, controls)
-        tangent._law, tangent._full_index = law, links.index
+        tangent._law = law
         tangent.connections = replace(links, index=links.index * self._means(np.asarray(law.by_head)))
         return tangent
 

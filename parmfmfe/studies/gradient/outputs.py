@@ -81,7 +81,7 @@ class Objective:
             for dof in np.ndindex(values.shape[1:]) if len(cells) else ():
                 values[cells, *dof] = 1
                 modes = Solution(self.problem, solution.conductances, unit).pressure_modes(cells)
-                np.add.at(derivative, (cells, *dof), (modes * basis).sum(axis=1))
+                np.add.at(derivative[:, *dof], cells, (modes * basis).sum(axis=1))
                 values[cells, *dof] = 0
         cells = np.unique(cells)
         darcy = (flow.velocity if flow.saturated is None else flow.saturated)[cells]
