@@ -26,6 +26,7 @@ class ExchangeCoupling:
     """
 
     unknown_count = 0
+    notes: tuple[str, ...]
 
     def __init__(self, case: Case, grid: Grid, rock: Rock) -> None:
         self.comm, self.exchanges = grid.mesh.comm, case.exchanges
