@@ -36,6 +36,13 @@ class SimulationSolver(NonlinearSolver):
                 f"{added[0]}: two-point flux solves MODFLOW's own equations, which have no such term. "
                 "Put it in a package of the model, or use multipoint flux."
             )
+        assert case.simulation is not None
+        eases = any((each.multiplier > 1).any() for each in set(case.simulation.barriers))
+        if eases and not self.is_two_point and problem.mesh.connections is None:
+            raise ParmfmfeError(
+                f"{case.label}: HFB has a HYDCHR below -1, and changes between periods. Multipoint flux takes one or "
+                "the other. Keep the barriers the same throughout, or use two-point flux."
+            )
         super().__init__(problem, settings, progress)
 
     def assemble(self, problem: Problem) -> None:
