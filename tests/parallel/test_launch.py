@@ -132,6 +132,7 @@ def test_starting_leaves_signals_and_the_environment_as_they_were():
 import os, signal
 for number in (signal.SIGUSR1, signal.SIGHUP):
     signal.signal(number, lambda *_: print("handled", flush=True))
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 os.environ["OMPI_MCA_pml"] = "^ucx"
 variables = dict(os.environ)
 """

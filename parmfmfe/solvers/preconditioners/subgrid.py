@@ -60,6 +60,6 @@ class SubgridBuilder:
         """Add the resistance, (cells, face nodes), of a boundary condition."""
         if resistance.any():
             overlaps = kronecker([_overlaps(self.element.order)] * (self.element.dimension - 1))
-            with np.errstate(divide="ignore"):
-                added = 1 / ((1 / resistance) @ overlaps.T)
+            # Some faces have none, and an infinite conductance times a zero overlap would be NaN.
+            added = 1 / ((1 / np.maximum(resistance, 1e-300)) @ overlaps.T)
             self.resistance[cells[:, None], face // 2, self._sides[face, self._rims[face]]] += added
