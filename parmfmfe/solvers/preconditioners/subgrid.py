@@ -61,5 +61,6 @@ class SubgridBuilder:
         if resistance.any():
             overlaps = kronecker([_overlaps(self.element.order)] * (self.element.dimension - 1))
             # Some faces have none, and an infinite conductance times a zero overlap would be NaN.
-            added = 1 / ((1 / np.maximum(resistance, 1e-300)) @ overlaps.T)
+            with np.errstate(divide="ignore"):
+                added = 1 / ((1 / np.where(resistance == 0, 1e-300, resistance)) @ overlaps.T)
             self.resistance[cells[:, None], face // 2, self._sides[face, self._rims[face]]] += added
