@@ -108,9 +108,10 @@ class TraceCoupling:
             resistance = rock.resistance(self.cells[rows], element.lobatto.points[element.face_nodes[face]])
             # A node's matrix W stays positive definite if less than 1 / (W^-1)_aa is taken from W_aa.
             root = solve_lower(cholesky(resistance), np.eye(d)[:, axis, None])
-            moved[rows] = share[rows] / (k * (k + 1) * (root**2).sum(axis=(2, 3)).max(axis=1))
-            mean = (1 / resistance[..., axis, axis]) @ element.face_weights
-            reach = gauss(k, 1).line[0] / mean - moved[rows]
+            compliance = k * (k + 1) * (root**2).sum(axis=(2, 3))
+            moved[rows] = share[rows] / compliance.max(axis=1)
+            # By W_aa alone, a skew cell's traces would be tied far more weakly in the preconditioner than in S.
+            reach = 1 / (compliance @ element.face_weights) - moved[rows]
             left[rows] = gauss(k, d - 1).weights / reach[:, None]
         return moved, left
 
