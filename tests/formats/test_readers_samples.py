@@ -44,10 +44,10 @@ def test_sample_matches_its_catalogue_entry(name, cells, boundaries, regions, vo
     assert len(mesh.cells) == sum(count * (CHILDREN[shape] if split else 1) for shape, count in counts.items())
     assert {key: len(np.unique(mesh.origin[rows])) for key, rows in mesh.regions.items()} == groups_in(regions)
     pieces = (3 if "tetra" in counts else 2) if split else 1
-    if name == "meshes/quad/circle_materials.msh":
-        # The catalogue counts each edge once for each of its two groups: 36 cells on 41 vertices have 8 outer edges.
-        pieces = 0.5
-    assert {key: len(faces) / pieces for key, faces in mesh.boundaries.items()} == groups_in(boundaries)
+    if boundaries == "none" or boundaries.endswith(")"):
+        assert {key: len(faces) / pieces for key, faces in mesh.boundaries.items()} == groups_in(boundaries)
+    else:  # The catalogue gives no counts for groups that overlap.
+        assert set(mesh.boundaries) == set(boundaries.split("; "))
     assert any("split" in note for note in mesh.notes) == split
     assert any("second-order" in note for note in mesh.notes) == cells[-1].isdigit()
     assert [warning for warning in mesh.warnings if "$Periodic" not in warning] == []

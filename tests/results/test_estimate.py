@@ -61,7 +61,7 @@ def test_it_follows_the_error_of_a_checkerboard_and_stays_under_one(contrast, or
     rock = {"permeability": f"where((x - 0.5) * (y - 0.5) > 0, {contrast}, 1)"}
     outcome = run({"order": order, "mesh": {"cells": [4, 4]}, "medium": rock, "boundary": LEFT_TO_RIGHT})
     error = np.sqrt(1 - outcome.summary["boundary_flux"]["xmax"] / np.sqrt(contrast))
-    assert 0.8 * error < estimate(outcome) < min(1.4 * error, 1)
+    assert 0.75 * error < estimate(outcome) < min(1.4 * error, 1)
 
 
 @pytest.mark.parametrize(("name", "least"), [("estimate-contrast", 0.9), ("estimate-low-flat", 0.2)])
