@@ -169,7 +169,8 @@ def test_a_hillside_drains_dry_in_long_steps_and_keeps_its_budget(order):
 
 def test_too_great_a_loss_ends_with_the_place():
     case = dupuit() | {"recharge": {"loss": {"rate": -1, "where": "500 < x < 550"}}, "solver": {"max_newton_steps": 30}}
-    with pytest.raises(NotConvergedError, match=r"still moves most in cell 11 at \(525, 15\)") as caught:
+    # The steps diverge, so round-off decides between the cell with the loss and its neighbour.
+    with pytest.raises(NotConvergedError, match=r"still moves most in cell (11 at \(525|12 at \(575), 15\)") as caught:
         solve(case)
     assert caught.value.exit_status == 3
 
