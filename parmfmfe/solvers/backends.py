@@ -16,7 +16,12 @@ LARGE = 200_000
 
 
 def make_inverse(
-    comm: Communicator, make_rows: Callable[[], SparseRows], method: str, is_even: bool, symmetric: bool = True
+    comm: Communicator,
+    make_rows: Callable[[], SparseRows],
+    method: str,
+    is_even: bool,
+    symmetric: bool = True,
+    is_lean: bool = False,
 ) -> SparseInverse:
     """Set up a multigrid cycle or a factorisation. Collective.
 
@@ -25,6 +30,7 @@ def make_inverse(
     method: "cholesky", "lu", "pyamg", or the type of a PETSc preconditioner.
     is_even: whether smoothed aggregation suits.
     symmetric: false for an M-matrix that is not.
+    is_lean: coarsen aggressively, which saves set-up and memory, and takes twice the iterations at half their cost.
     """
     if backend() == "embedded":
         from parmfmfe.solvers.embedded import EmbeddedInverse
@@ -34,7 +40,7 @@ def make_inverse(
     is_large = matrix.getSize()[0] > LARGE * comm.size
     if is_large:
         release_free_memory()
-    inverse = petsc.PetscInverse(matrix, method, is_even)
+    inverse = petsc.PetscInverse(matrix, method, is_even, is_lean)
     if is_large:
         release_free_memory()
     return inverse

@@ -64,7 +64,9 @@ def largest_index() -> int:
     return int(np.iinfo(start_petsc().IntType).max)
 
 
-def _inverse_defaults(method: str, is_even: bool, ranks: int) -> dict[str, str]:
+def _inverse_defaults(method: str, is_even: bool, is_lean: bool, ranks: int) -> dict[str, str]:
+    if method == "hypre" and is_lean:
+        return {"pc_type": method} | BOOMERAMG | {"pc_hypre_boomeramg_agg_nl": "1"}
     if method not in ("cholesky", "lu"):
         return {"pc_type": method} | {"gamg": GAMG_EVEN if is_even else GAMG_ROBUST, "hypre": BOOMERAMG}.get(method, {})
     if has_package("mumps"):
@@ -135,11 +137,11 @@ class _Owner:
 class PetscInverse(_Owner):
     """A `SparseInverse`: the PC that the user's single-dash options reach. It takes over the matrix."""
 
-    def __init__(self, matrix: Any, method: str, is_even: bool) -> None:
+    def __init__(self, matrix: Any, method: str, is_even: bool, is_lean: bool) -> None:
         self._pc = start_petsc().PC().create(matrix.getComm())
         self._solution, self._right = matrix.createVecs()
         self._objects = [self._pc, matrix, self._solution, self._right]
-        with self._setting_up(_inverse_defaults(method, is_even, matrix.getComm().size)) as self.options:
+        with self._setting_up(_inverse_defaults(method, is_even, is_lean, matrix.getComm().size)) as self.options:
             self._pc.setOperators(matrix, matrix)
             self._pc.setFromOptions()
             self._pc.setUp()

@@ -22,6 +22,8 @@ from parmfmfe.solvers.preconditioners.survey import Ingredients, Survey
 STRONG = 1 / 8
 # Without this share on the diagonal, round-off can leave a body of very good rock a row of zeros on a coarser level.
 SHIFT = 4e-15
+# Where multigrid is the whole preconditioner, its set-up outweighs the iterations on a 3D mesh of this size.
+LEAN_CELLS = 500_000
 
 
 class _Rows(NamedTuple):
@@ -120,7 +122,8 @@ class CoarseLevel:
             numbers = numbers.astype(np.int32) if numbering.starts[-1] < 2**31 else numbers
             return SparseRows(starts, numbers[rows.columns[: starts[-1]]], rows.values[: starts[-1]])
 
-        self.inverse = make_inverse(mesh.comm, make_rows, survey.multigrid, survey.is_even)
+        is_lean = problem.element.order == 1 and not galerkin and mesh.dimension == 3 and mesh.global_count > LEAN_CELLS
+        self.inverse = make_inverse(mesh.comm, make_rows, survey.multigrid, survey.is_even, is_lean=is_lean)
 
     def correct(self, residual: np.ndarray, solution: np.ndarray) -> None:
         """Add to `solution` the coarse level's answer to a residual, for the matrix over the ingredients' scale."""
