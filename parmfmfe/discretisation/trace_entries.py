@@ -54,12 +54,14 @@ def exact_entries(traces: TraceCoupling, numbering: Numbering, layout: Layout, i
     if not len(numbers):
         return overlaps
     inverse, cells = _inverse_rows(traces, layout, inverses)
+    if not len(cells):  # All the faces are ghosts' that touch no owned cell.
+        return overlaps
     outflows = sparse.kron(sparse.eye(len(traces.cells)), traces.outflow_matrix, "csr")
     divergence = sparse.kron(sparse.eye(len(cells)), sparse.csr_matrix(element.divergence_matrix().T), "csr")
     to_pressures = (outflows @ (inverse @ divergence)).tocoo()
     axes, nodes = traces.faces[:, None] // 2, element.face_nodes[traces.faces]
     # A ghost that no block reaches has no column, and nothing in its rows either.
-    places = np.searchsorted(cells, traces.cells)[:, None].clip(max=max(len(cells) - 1, 0))
+    places = np.searchsorted(cells, traces.cells)[:, None].clip(max=len(cells) - 1)
     signs = element.outward[axes, nodes] * (layout.node_block[traces.cells[:, None], nodes] >= 0)
     dofs = (places * element.outward.size + axes * element.node_count + nodes).ravel()
     to_traces = (outflows @ inverse[:, dofs] @ sparse.diags(signs.ravel()) @ outflows.T).tocoo()
