@@ -110,9 +110,8 @@ class TraceCoupling:
             root = solve_lower(cholesky(resistance), np.eye(d)[:, axis, None])
             compliance = k * (k + 1) * (root**2).sum(axis=(2, 3))
             moved[rows] = share[rows] / compliance.max(axis=1)
-            # By W_aa alone, a skew cell's traces would be tied far more weakly in the preconditioner than in S.
-            reach = 1 / (compliance @ element.face_weights) - moved[rows]
-            left[rows] = gauss(k, d - 1).weights / reach[:, None]
+            # Near the diagonal of C A^-1 C^T. By W_aa alone, a skew cell's traces would be tied far too weakly.
+            left[rows] = (1 / (1 / compliance - moved[rows, None])) @ (self.outflow_matrix**2 / element.face_weights).T
         return moved, left
 
     def resistances(self) -> Iterator[FaceValues]:

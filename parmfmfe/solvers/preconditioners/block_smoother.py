@@ -29,12 +29,17 @@ class _Ordering:
     """
 
     def __init__(self, given: Ingredients, groups: np.ndarray) -> None:
+        from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         numbering, count = given.problem.numbering, given.diagonal.size
         (owned, each), first = numbering.shape, numbering.starts[numbering.comm.rank]
         touching = touching_cells(given.problem.layout, groups)
-        place = np.argsort(reverse_cuthill_mckee(touching, symmetric_mode=True)) if owned else np.empty(0, np.int64)
+        across = given.problem.topology.overlaps.cells
+        across = across[(across < owned).all(axis=1)]
+        across = across[groups[across[:, 0]] == groups[across[:, 1]]]
+        joined = touching + csr_matrix((np.ones(len(across)), tuple(across.T)), touching.shape)
+        place = np.argsort(reverse_cuthill_mckee(joined)) if owned else np.empty(0, np.int64)
         pairs = np.stack([np.repeat(np.arange(owned), np.diff(touching.indptr)), touching.indices], axis=1)
         self.pairs = pairs[place[pairs[:, 1]] <= place[pairs[:, 0]]]
 
@@ -82,7 +87,7 @@ class BlockSmoother:
     def __init__(self, survey: Survey, given: Ingredients) -> None:
         self._system, self._scale = given.system, given.scale
         self._diagonal = given.diagonal.ravel() if given.diagonal.any() else None
-        groups = CellGroups(given.problem)
+        groups = CellGroups(given.problem, given.conductances.along_axes)
         self._factors = _factorise_blocks(given, groups)
         self._work, self._left = np.empty((2, given.problem.numbering.size))
         self._damping = DAMPING / self._largest_eigenvalue()

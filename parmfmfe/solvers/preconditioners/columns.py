@@ -3,6 +3,7 @@
 import numpy as np
 
 from parmfmfe.chunks import chunks
+from parmfmfe.discretisation.couplings.traces import TraceCoupling
 from parmfmfe.discretisation.problem import Problem
 from parmfmfe.element.geometry import corner_points, face_corners
 from parmfmfe.element.matrices import determinants
@@ -24,13 +25,25 @@ def edge_squares(corners: np.ndarray) -> np.ndarray:
     return ((corners[:, sides[1::2]] - corners[:, sides[::2]]) ** 2).sum(axis=-1)
 
 
+def _overlap_slack(traces: TraceCoupling, along_axes: np.ndarray, owned: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of owned cells that overlap, and the better one's conductance over that between their traces.
+
+    Where that is small, blocks that cut the overlap could not move the two cells together.
+    """
+    overlaps = traces.overlaps
+    between = traces.subface_conductances.sum(axis=(1, 2))
+    rows = np.flatnonzero((overlaps.cells < owned).all(axis=1) & (between > 0))
+    best = along_axes[overlaps.cells[rows], overlaps.faces[rows] // 2].max(axis=1)
+    return overlaps.cells[rows], best / between[rows]
+
+
 class CellGroups:
     """alignment: (owned,), as in `Conductances`, but the least of each cell's corners. Making it is collective.
 
     is_across: (owned, d), the axes that cross a cell's layer, or along which it pinches out.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, along_axes: np.ndarray) -> None:
         mesh, d = problem.mesh, problem.mesh.dimension
         self.alignment, is_across = np.empty(mesh.owned), np.empty((mesh.owned, d), bool)
         with mesh.comm.together():
@@ -54,13 +67,19 @@ class CellGroups:
         their_axes = problem.topology.neighbours[cells, faces] % (2 * d) // 2
         self._in_column = is_across[cells, faces // 2] & is_across[self._pairs[:, 1], their_axes]
 
+        self._slack = self.alignment[self._pairs[:, 0]]
+        if problem.traces is not None:
+            pairs, slack = _overlap_slack(problem.traces, along_axes, mesh.owned)
+            self._pairs, self._slack = np.concatenate([self._pairs, pairs]), np.concatenate([self._slack, slack])
+            self._in_column = np.concatenate([self._in_column, np.zeros(len(pairs), bool)])
+
     def labels(self) -> np.ndarray:
-        """Label the owned cells by column. A skew cell joins all its neighbours, as far as MOST_FILL allows."""
+        """Label the owned cells by column. Skew cells and stiff overlaps join columns, as far as MOST_FILL allows."""
         count = len(self.alignment)
         columns = connected_components(count, self._pairs[self._in_column])[0]
         heights = np.bincount(columns)[columns]
         for limit in SKEW_LIMITS:
-            is_joined = self._in_column | (self.alignment[self._pairs[:, 0]] < limit)
+            is_joined = self._in_column | (self._slack < limit)
             labels, groups = connected_components(count, self._pairs[is_joined])
             tallest = np.ones(groups, np.int64)
             np.maximum.at(tallest, labels, heights)
