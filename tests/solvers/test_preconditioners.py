@@ -94,7 +94,7 @@ def test_gauss_seidel_matches_triangular_solves(shape, action):
 def test_coarse_level_is_the_galerkin_projection(monkeypatch):
     survey, given = ingredients(turned_box((2, 2, 2), 2) | {"well": WELL})
     make = coarse.make_inverse
-    monkeypatch.setattr(coarse, "make_inverse", lambda comm, rows, *_: make(comm, rows, "cholesky", False))
+    monkeypatch.setattr(coarse, "make_inverse", lambda comm, rows, *_, **__: make(comm, rows, "cholesky", False))
     merged = np.random.default_rng(0).random((8, 3)) < 0.5
     level, matrix = coarse.CoarseLevel(survey, given, merged, True), graph_matrix(graph.make_graph(given).edges)
     assert level.count == 1 + (2 ** (~merged).sum(axis=1)).sum()
