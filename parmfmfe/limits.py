@@ -11,6 +11,5 @@ MAX_FORMULA_DEPTH = 100  # brackets, calls, signs and powers inside one another
 MAX_CASE_BYTES = 2**23
 MAX_CASE_DEPTH = 20  # tables and lists inside one another
 MAX_INCLUDE_DEPTH = 32
-MAX_REPEAT = 2**33  # N in N*value
 BARRIER_SHARE = 1e-9  # of the largest permeability of a cell, which stands in for a zero along one direction
 PADDING = 1e-5  # the least thickness of a cell where layers pinch out, as a share of a typical cell's

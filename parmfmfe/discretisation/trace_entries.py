@@ -11,11 +11,6 @@ from parmfmfe.kernels.simd import LANES
 from parmfmfe.mesh.distributed import matching_pairs
 
 
-def trace_cells(traces: TraceCoupling) -> np.ndarray:
-    """Return the owned cell that each of this rank's trace unknowns belongs to, ascending."""
-    return traces.cells[: traces.owned].repeat(traces.each)
-
-
 def _inverse_rows(traces: TraceCoupling, layout: Layout, inverses: np.ndarray) -> tuple[Any, np.ndarray]:
     """Return the rows of A^-1 for the faces' outward DOFs, over the DOFs of some cells, and those cells."""
     from scipy import sparse
