@@ -95,6 +95,8 @@ def _explaining_errors(options: dict[str, str]) -> Iterator[None]:
     try:
         yield
     except start_petsc().Error as error:
+        if error.__cause__ is not None:  # Recent versions of petsc4py wrap what our own callbacks raise.
+            raise error.__cause__ from None
         lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
         shown = " ".join(f"-{name} {value}".strip() for name, value in options.items())
         raise ParmfmfeError(
